@@ -1,0 +1,1 @@
+"""The Workload Forwarding Coordinator. Internal: run it with `python -m coordinator`."""

@@ -1,0 +1,20 @@
+"""The array types that the maths is written in."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+
+
+def sum_by(group: Indices, values: Floats, groups: int) -> Floats:
+    """Add up `values` by their `group`, giving one sum for each of `groups`."""
+    return np.bincount(group, values, groups).astype(np.float64, copy=False)
+
+
+def ratio(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Floats:
+    """Divide, giving `otherwise` where the denominator is not positive."""
+    result = np.full(denominator.shape, otherwise)
+    np.divide(numerator, denominator, out=result, where=denominator > 0)
+    return result
