@@ -19,6 +19,13 @@ class Links:
     target: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
     rtt_ms: Floats = field(default_factory=lambda: np.zeros(0))
 
+    @classmethod
+    def both_ways(cls, pairs: Indices, rtt_ms: Floats) -> "Links":
+        """Two-way links from rows of distinct pairs, ordered by source and then target."""
+        source, target = np.concatenate([pairs, pairs[:, ::-1]]).T.astype(np.intp)
+        order = np.lexsort((target, source))
+        return cls(source[order], target[order], np.tile(rtt_ms, 2)[order])
+
     def __len__(self) -> int:
         return len(self.source)
 

@@ -1,0 +1,1 @@
+"""Tables as people and spreadsheets save them: text, headers, cells and numbers."""

@@ -1,0 +1,166 @@
+"""From a file's bytes to its text: gzip, size limits and encodings."""
+
+import codecs
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, cast
+
+from protocol.errors import InputError
+
+MAX_BYTES = 1 << 30
+_BLOCK = 1 << 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1255", "cp1256", "cp932", "cp949", "cp950", "gbk"]
+_FOREIGN_WORD = re.compile(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Bytes that can be read more than once, and what messages call them."""
+
+    label: str
+    open: Callable[[], IO[bytes]]
+
+
+@dataclass(frozen=True)
+class Text:
+    """A source known to be text in `encoding`. `warning` is set when the encoding is a guess."""
+
+    source: Source
+    encoding: str
+    most_lines: int
+    warning: str | None = None
+
+    @contextmanager
+    def open(self) -> Iterator[IO[str]]:
+        with io.TextIOWrapper(self.source.open(), self.encoding, newline="") as stream:
+            yield stream
+
+
+def file_source(path: Path) -> Source:
+    """The content of a file, unpacked if it is gzip."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give a file")
+    if not path.exists():
+        raise InputError(f"{path} does not exist; check the path")
+    if not path.is_file():
+        raise InputError(f"{path} is a pipe or a device; save its content to a file first")
+    try:
+        with path.open("rb") as file:
+            packed = file.read(2) == b"\x1f\x8b"
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    return Source(str(path), lambda: cast(IO[bytes], gzip.open(path)) if packed else path.open("rb"))
+
+
+def examine(source: Source, *, max_bytes: int = MAX_BYTES, code_page: str | None = None) -> Text:
+    """Find the encoding of `source`, in constant memory, refusing it past `max_bytes`.
+
+    Text that is not Unicode is read in `code_page`, or else in a guessed one, with a warning.
+    """
+    head, feeds, returns = b"", 0, 0
+    for block in _blocks(source, max_bytes):
+        head = head or block[:4096]
+        feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+    lines = max(feeds, returns) + 1
+    if head.startswith(_WORKBOOKS):
+        raise InputError(f"{source.label} is a workbook or a zip archive; save the table as CSV")
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None) or _unmarked_utf16(head)
+    if marked is None and b"\0" in head:
+        raise InputError(f"{source.label} is not a text file; save the table as CSV")
+    fault = _first_fault(source, marked or "utf-8")
+    if fault is None:
+        return Text(source, marked or "utf-8", lines)
+    if marked is None:
+        sample = _foreign_lines(source)
+        if any(_decodes(word, "utf-8") and len(word) > 3 for word in _FOREIGN_WORD.findall(sample)[:3]):
+            raise InputError(
+                f"{source.label} line {fault}: UTF-8 is mixed with other bytes; save it as UTF-8"
+            )
+        for guess in (code_page, _guess_code_page(sample)):
+            if guess and _first_fault(source, guess) is None:
+                example = _FOREIGN_WORD.findall(sample)[0].decode(guess, "replace")
+                warning = (
+                    f"{source.label} is not UTF-8 and was read as {guess}, giving {example[:40]!r} "
+                    f"on line {fault}; if that is wrong, save it as UTF-8"
+                )
+                return Text(source, guess, lines, warning)
+    raise InputError(f"{source.label} line {fault}: this is not valid {marked or 'text'}; save it as UTF-8")
+
+
+def _blocks(source: Source, max_bytes: int | None = None) -> Iterator[bytes]:
+    size = 0
+    try:
+        with source.open() as stream:
+            while block := stream.read(_BLOCK):
+                size += len(block)
+                if max_bytes is not None and size > max_bytes:
+                    raise InputError(
+                        f"{source.label} holds more than {max_bytes >> 20:,} MiB, the limit; "
+                        "cut it down to the part you need"
+                    )
+                yield block
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{source.label} is damaged or cut short ({error}); fetch it again") from None
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _decodes(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _first_fault(source: Source, encoding: str) -> int | None:
+    """The first line that is not valid in `encoding`."""
+    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    try:
+        for block in _blocks(source):
+            line += decoder.decode(block).count("\n")
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError as error:
+        return line + error.object[: error.start].count(b"\n")
+    return None
+
+
+def _foreign_lines(source: Source) -> bytes:
+    """A sample of the lines that are not ASCII, since only they tell code pages apart."""
+    sample = b""
+    for block in _blocks(source):
+        sample += b"".join(line for line in block.splitlines(keepends=True) if not line.isascii())
+        if len(sample) > 1 << 15:
+            break
+    return sample
+
+
+def _guess_code_page(sample: bytes) -> str | None:
+    # Statistical detection is unreliable on a few accents among Latin letters, which is the usual case.
+    letters = b"".join(_FOREIGN_WORD.findall(sample[: 1 << 15]))
+    accents = sum(byte > 127 for byte in letters)
+    if (2 * accents <= len(letters) or accents < 3) and _decodes(sample, "cp1252"):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "cp1252"
