@@ -1,0 +1,82 @@
+"""The two ways to move prices: ADMM-VS, and the subgradient method with dual decomposition."""
+
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from coordinator.coupling import coupled_step
+from coordinator.options import Options
+from protocol.admm import COUPLED, DIAGONAL, Admm, Metric
+from protocol.arrays import Floats, Indices, ratio
+from protocol.rounds import Layout, Pull
+
+SUBGRADIENT_STEP = 2.0  # ϱ, in opening prices
+
+
+class Method(Protocol):
+    def ask(self) -> tuple[Floats, Pull | None]:
+        """Each source's price, and the proximal term if there is one."""
+
+    def update(self, flow: Floats) -> Floats:
+        """Take the service vectors, and return the flows from which to make a plan."""
+
+    def resume(self, earlier: "Method", source_was: Indices, link_was: Indices) -> None:
+        """Start from where `earlier` stopped. The maps give positions there, or -1 for what is new."""
+
+
+class AdmmVs:
+    def __init__(self, layout: Layout, opening_price: Floats, metric: Metric) -> None:
+        self._admm = Admm(layout.source, layout.demand, opening_price, metric)
+        self._coupling = np.full(layout.nodes, metric.coupling)
+        self._step = partial(coupled_step, layout, self._coupling) if metric.coupling else None
+
+    def ask(self) -> tuple[Floats, Pull]:
+        return self._admm.price, Pull(self._admm.anchor, self._admm.weight, self._coupling)
+
+    def update(self, flow: Floats) -> Floats:
+        self._admm.update(flow, self._step)
+        return flow
+
+    def resume(self, earlier: Method, source_was: Indices, link_was: Indices) -> None:
+        if isinstance(earlier, AdmmVs):
+            self._admm.resume(earlier._admm, source_was, link_was)
+
+
+class Subgradient:
+    """p ← p + ϱ/√t · (λ − Σφ)/λ. Iterates jump between corners, so the plan is their mean, weighted by t."""
+
+    def __init__(self, layout: Layout, opening_price: Floats, step: float) -> None:
+        self._layout, self._step = layout, step
+        self._price = opening_price
+        self._mean = np.zeros(len(layout.source))
+        self._rounds = 0
+
+    def ask(self) -> tuple[Floats, None]:
+        return self._price, None
+
+    def update(self, flow: Floats) -> Floats:
+        self._rounds += 1
+        demand = self._layout.demand
+        unserved = ratio(demand - self._layout.sent(flow), demand)
+        self._price = np.maximum(self._price + self._step / np.sqrt(self._rounds) * unserved, 0)
+        self._mean = self._mean + 2 / (self._rounds + 1) * (flow - self._mean)
+        return self._mean
+
+    def resume(self, earlier: Method, source_was: Indices, link_was: Indices) -> None:
+        if isinstance(earlier, Subgradient):
+            self._price = np.where(source_was >= 0, earlier._price[source_was], self._price)
+
+
+def choose_method(layout: Layout, price_hint: Floats, options: Options) -> Method:
+    """Every default is relative to the nodes' hints, so none depends on the network's time scale."""
+    busy = layout.demand > 0
+    typical = float(np.exp(np.average(np.log(price_hint), weights=layout.demand))) if busy.any() else 1.0
+    opening = np.full(layout.nodes, typical)
+    given = None if options.rho is None else options.rho / 1000
+    if options.algorithm == "subgradient":
+        return Subgradient(layout, opening, given or SUBGRADIENT_STEP * typical)
+    if options.chosen_metric == "fixed":
+        mean_demand = layout.demand[busy].mean() if busy.any() else 1.0
+        return AdmmVs(layout, opening, Metric(rho=given or typical / mean_demand))
+    return AdmmVs(layout, opening, COUPLED if options.chosen_metric == "coupled" else DIAGONAL)

@@ -1,0 +1,56 @@
+"""Judging a solve from its totals alone, which is all that a sealed coordinator has."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from msgspec import Struct
+
+from coordinator.options import Options
+from protocol.rounds import Directive, Totals
+
+Status = Literal["optimal", "feasible", "round_limit", "time_limit"]
+
+
+class Progress(Struct, frozen=True):
+    """The best plan and the best bound after a round, in milliseconds for each request."""
+
+    round: int
+    cost_ms: float
+    bound_ms: float
+
+    @property
+    def gap(self) -> float:
+        """How far from the optimum the plan can be at most, as a share of its cost."""
+        return (self.cost_ms - self.bound_ms) / self.cost_ms if self.cost_ms > 0 else 0.0
+
+
+class Supervisor:
+    """Keeps the certificate, and sets `status` when the solve should stop."""
+
+    def __init__(self, nodes: int, total_demand: float, options: Options) -> None:
+        self._options = options
+        self._per_request_ms = 1000 / total_demand if total_demand > 0 else 0.0
+        self._no_move = np.zeros(nodes, np.intp)
+        self._cost, self._bound = math.inf, 0.0
+        self.history: list[Progress] = []
+        self.status: Status | None = None
+
+    def review(self, totals: Totals, elapsed_seconds: float) -> Directive:
+        keep = totals.cost < self._cost
+        self._cost = min(self._cost, totals.cost)
+        self._bound = min(max(self._bound, totals.bound), self._cost)
+        unit = self._per_request_ms
+        self.history.append(Progress(len(self.history) + 1, self._cost * unit, self._bound * unit))
+        self.status = self._verdict(elapsed_seconds)
+        return Directive(keep, self._no_move)
+
+    def _verdict(self, elapsed_seconds: float) -> Status | None:
+        options, latest = self._options, self.history[-1]
+        if latest.gap <= options.target_gap:
+            return "optimal"
+        if latest.round >= options.round_limit:
+            return "round_limit"
+        if options.time_limit is not None and elapsed_seconds >= options.time_limit:
+            return "time_limit"
+        return None

@@ -1,0 +1,19 @@
+"""What a site does with its requests now. This is what a proxy driver applies and /v1/routes serves."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+
+class Routes(Struct, frozen=True, kw_only=True):
+    """Rates are requests/s. `local`, `forward` and `cloud` add up to `arrival_rate`."""
+
+    format: int = 1
+    mode: Literal["planned", "stand_alone"]
+    version: int  # of the plan in force, or 0
+    arrival_rate: float
+    local: float
+    forward: dict[str, float]  # by neighbour; one that is absent or at 0 must get nothing
+    cloud: float
+    inflow: dict[str, float]  # what each neighbour is planned to send here
+    price_ms: float  # the marginal cost of one more request from this site, wherever it is served

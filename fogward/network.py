@@ -1,0 +1,48 @@
+"""A scenario as the maths sees it, with every node's private values in one place."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from coordinator.plan import NodePlan
+from fognode.servers import Servers, stand_alone_load
+from fogward.scenario.model import Scenario
+from protocol.arrays import Floats
+from protocol.rounds import Layout, Objective
+
+
+class Network:
+    def __init__(self, scenario: Scenario) -> None:
+        self.sites = scenario.sites
+        self.names = [site.id for site in self.sites]
+        demand = np.array([site.arrival_rate for site in self.sites], dtype=float)
+        self.total_demand = float(demand.sum())
+        self.layout = Layout(demand, scenario.links.source, scenario.links.target)
+        self._rtt_ms = np.append(scenario.links.rtt_ms, 0.0)[self.layout.origin]
+        self._delays = self.servers(Objective())
+        self.user_rtt_ms = self.per_request(sum(site.arrival_rate * site.user_rtt_ms for site in self.sites))
+
+    def servers(self, objective: Objective) -> Servers:
+        return Servers(self.sites, self.layout, self._rtt_ms, objective, self.total_demand)
+
+    def per_request(self, total: float) -> float:
+        return total / self.total_demand if self.total_demand > 0 else 0.0
+
+    def mean_response_ms(self, flow: Floats) -> float:
+        return self.user_rtt_ms + self.per_request(1000 * float(self._delays.cost(flow).sum()))
+
+    def without_forwarding(self, objective: Objective) -> Floats:
+        """The plan in which each site chooses only between its own server and the cloud."""
+        layout = self.layout
+        local = stand_alone_load(self.sites, objective)
+        flow: Floats = np.where(layout.source == layout.owner, local[layout.owner], 0.0)
+        flow[layout.cloud] = layout.demand - local
+        return flow
+
+    def flow_of(self, plan: Mapping[str, NodePlan]) -> Floats:
+        """The per-link form of a plan that is given by name."""
+        names, layout = self.names, self.layout
+        ends = zip(layout.source.tolist(), layout.owner.tolist(), strict=True)
+        flow = np.array([plan[names[source]].to.get(names[server], 0.0) for source, server in ends])
+        flow[layout.cloud] = [plan[name].cloud for name in names]
+        return flow
