@@ -6,11 +6,15 @@ from msgspec import Meta, Struct
 
 from protocol.rounds import Objective
 
+MAX_ENERGY_WEIGHT = 1e9
+
 Rho = Annotated[float, Meta(ge=1e-12, le=1e12, description="a positive number, such as 0.1")]
 Tolerance = Annotated[float, Meta(ge=0, lt=1, description="a fraction under 1, such as 0.001")]
 Rounds = Annotated[int, Meta(ge=1, le=10**7, description="a whole number of rounds, such as 500")]
 Seconds = Annotated[float, Meta(gt=0, le=1e7, description="seconds, such as 30")]
-EnergyWeight = Annotated[float, Meta(ge=0, le=1e9, description="milliseconds per joule, such as 50")]
+EnergyWeight = Annotated[
+    float, Meta(ge=0, le=MAX_ENERGY_WEIGHT, description="milliseconds per joule, such as 50")
+]
 
 
 class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

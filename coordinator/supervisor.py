@@ -18,6 +18,7 @@ class Progress(Struct, frozen=True):
     round: int
     cost_ms: float
     bound_ms: float
+    delay_ms: float  # the plan's response time, which is its cost unless energy or the paper's model counts
 
     @property
     def gap(self) -> float:
@@ -32,16 +33,18 @@ class Supervisor:
         self._options = options
         self._per_request_ms = 1000 / total_demand if total_demand > 0 else 0.0
         self._no_move = np.zeros(nodes, np.intp)
-        self._cost, self._bound = math.inf, 0.0
+        self._cost, self._delay, self._bound = math.inf, math.inf, 0.0
         self.history: list[Progress] = []
         self.status: Status | None = None
 
     def review(self, totals: Totals, elapsed_seconds: float) -> Directive:
         keep = totals.cost < self._cost
-        self._cost = min(self._cost, totals.cost)
+        if keep:
+            self._cost, self._delay = totals.cost, totals.delay
         self._bound = min(max(self._bound, totals.bound), self._cost)
         unit = self._per_request_ms
-        self.history.append(Progress(len(self.history) + 1, self._cost * unit, self._bound * unit))
+        figures = (self._cost * unit, self._bound * unit, self._delay * unit)
+        self.history.append(Progress(len(self.history) + 1, *figures))
         self.status = self._verdict(elapsed_seconds)
         return Directive(keep, self._no_move)
 

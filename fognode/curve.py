@@ -1,46 +1,68 @@
 """A server's private cost of carrying a load. No other part of the system knows its form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from fognode.limits import Limits
 from fognode.queueing import Queues
 from fognode.site import Site
-from protocol.arrays import Floats, Indices
+from protocol.arrays import Floats, Indices, ratio
 from protocol.rounds import Objective
-
-# A queue at its service rate never empties, so no server is planned closer to it than this.
-STABLE_SHARE = 1 - 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """f(x) for a batch of servers: convex on 0 ≤ x ≤ cap, in seconds of delay for each second."""
+    """The cost of a batch of servers, in seconds of delay for each second, with energy at its weight.
+
+    A server that carries nothing costs `unused`. One in use costs `unused` + `opening` + f(x), where
+    f(x) = q(x) + `per_request` · x is convex on `floor` ≤ x ≤ `cap`.
+    """
 
     queues: Queues
+    floor: Floats
     cap: Floats
+    per_request: Floats
+    opening: Floats
+    unused: Floats
 
     @classmethod
     def of(cls, sites: Sequence[Site], objective: Objective) -> Self:
-        service_rate = np.array([site.service_rate for site in sites])
-        max_load = np.array([np.inf if site.max_load is None else site.max_load for site in sites])
-        workers = np.array([site.workers for site in sites])
-        # A site with no server gets a cap of zero, and then any service rate will do.
-        queues = Queues(np.where(service_rate > 0, service_rate, 1.0), workers)
-        return cls(queues, np.minimum(max_load, STABLE_SHARE * service_rate))
+        limits = Limits(sites, objective)
+        power, weight = limits.power, objective.energy_weight / 1000
+        return cls(
+            limits.queues,
+            limits.floor,
+            limits.cap,
+            per_request=weight * power.request_j,
+            opening=weight * (power.idle_w - power.unused_w),
+            unused=weight * power.unused_w,
+        )
 
     def take(self, index: Indices) -> Self:
-        return type(self)(self.queues.take(index), self.cap[index])
+        figures = (self.floor, self.cap, self.per_request, self.opening, self.unused)
+        return type(self)(self.queues.take(index), *(figure[index] for figure in figures))
+
+    def within_reach(self, demand: Floats) -> Self:
+        """The same servers, but shut where all the `demand` that can reach one is under its floor."""
+        usable = self.floor <= demand
+        return replace(self, floor=self.floor * usable, cap=self.cap * usable)
 
     def cost(self, load: Floats) -> Floats:
-        return self.queues.backlog(load)
+        """f."""
+        return self.queues.backlog(load) + self.per_request * load
 
     def slopes(self, load: Floats) -> tuple[Floats, Floats]:
         """f′ and f″."""
-        return self.queues.slopes(load)
+        marginal, curvature = self.queues.slopes(load)
+        return marginal + self.per_request, curvature
 
     def load_at(self, margin: Floats) -> Floats:
-        """The load that minimises f(x) − margin · x."""
-        return np.minimum(self.queues.load_at(margin), self.cap)
+        """The load of a server in use that minimises f(x) − margin · x."""
+        return np.minimum(np.maximum(self.queues.load_at(margin - self.per_request), self.floor), self.cap)
+
+    def opening_share(self) -> Floats:
+        """What `opening` adds to each request when the server is full."""
+        return ratio(self.opening, self.cap)

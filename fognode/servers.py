@@ -6,13 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from fognode.curve import Curve
+from fognode.power import Power
 from fognode.site import Site
 from fognode.subproblems import lagrangian_flow, proximal_flow, within_cap
-from protocol.arrays import Floats
+from protocol.arrays import Floats, ratio
 from protocol.rounds import Answer, Columns, Objective, Query
 
 # Offers stay this far under a cap, so that rounding in sums made elsewhere cannot pass it.
 OFFERED_SHARE = 1 - 1e-9
+# A floor that equals the cap must still be met by such an offer.
+FLOOR_SHARE = OFFERED_SHARE**2
 
 
 class Servers:
@@ -27,21 +30,25 @@ class Servers:
         total_demand: float,
     ) -> None:
         self.columns = columns
-        self.curve = Curve.of(sites, objective)
+        self.curve = Curve.of(sites, objective).within_reach(columns.load(columns.link_demand))
         self._curve_by_link = self.curve.take(columns.owner)
-        self.delay = rtt_ms / 1000
-        self.delay[columns.cloud] = cloud_cost(sites, objective)
+        self._round_trip = rtt_ms / 1000
+        self._round_trip[columns.cloud] = [site.cloud_rtt_ms / 1000 for site in sites]
+        self.delay = self._round_trip.copy()
+        self.delay[columns.cloud] = cloud_cost(sites, objective, total_demand)
 
     def answer(self, query: Query) -> Answer:
-        columns = self.columns
+        columns, curve = self.columns, self.curve
         margin = query.price - self.delay
         flow = lagrangian_flow(columns, self._curve_by_link, margin)
         # With p·λ, the minima of the plain Lagrangians add up to a lower bound on the optimum.
-        bound = self.curve.cost(columns.load(flow)) - columns.total(margin * flow)
+        in_use = curve.opening + curve.cost(columns.load(flow)) - columns.load(margin * flow)
+        bound = np.minimum(in_use, 0) + curve.unused - (margin * flow)[columns.cloud]
         bound += query.price[columns.cloud] * columns.demand
         if query.pull is not None:
-            flow = proximal_flow(columns, self.curve, margin, query.pull)
-        return Answer(self.trim(flow), np.stack([self.cost(query.candidate), bound], axis=1))
+            flow = proximal_flow(columns, curve, margin, query.pull)
+        figures = [self.cost(query.candidate), bound, self.response(query.candidate)]
+        return Answer(self.trim(flow), np.stack(figures, axis=1))
 
     def trim(self, flow: Floats) -> Floats:
         """As much of `flow` as each server can carry."""
@@ -49,23 +56,38 @@ class Servers:
 
     def cost(self, plan: Floats) -> Floats:
         """Each node's part of a plan's objective: infinite where the plan breaks that node's limits."""
-        load = self.columns.load(plan)
-        cost = self.curve.cost(np.minimum(load, self.curve.cap)) + self.columns.total(self.delay * plan)
-        return np.where(load <= self.curve.cap, cost, math.inf)
+        curve, load = self.curve, self.columns.load(plan)
+        cost = curve.cost(np.minimum(load, curve.cap)) + self.columns.total(self.delay * plan)
+        cost += curve.unused + curve.opening * (load > 0)
+        allowed = (load <= curve.cap) & ((load >= FLOOR_SHARE * curve.floor) | (load == 0))
+        return np.where(allowed, cost, math.inf)
+
+    def response(self, plan: Floats) -> Floats:
+        """Each node's part of the response time of a plan that keeps its limits, whatever the objective."""
+        load = np.minimum(self.columns.load(plan), self.curve.cap)
+        return self.curve.queues.backlog(load) + self.columns.total(self._round_trip * plan)
 
 
-def cloud_cost(sites: Sequence[Site], objective: Objective) -> Floats:
-    """What a request sent to the cloud costs each site, in seconds."""
-    return np.array([site.cloud_rtt_ms for site in sites]) / 1000
+def cloud_cost(sites: Sequence[Site], objective: Objective, total_demand: float | None = None) -> Floats:
+    """What a request sent to the cloud costs each site, in seconds.
+
+    The paper's model multiplies the round trip by Σλ / λ, which is 1 for a site that knows no `total_demand`.
+    """
+    cost: Floats = np.array([site.cloud_rtt_ms for site in sites]) / 1000
+    if objective.model == "paper" and total_demand is not None:
+        demand = np.array([site.arrival_rate for site in sites], dtype=float)
+        cost *= ratio(np.full(len(sites), total_demand), demand, 1.0)
+    return cost + objective.energy_weight / 1000 * Power.of(sites).cloud_j
 
 
-def stand_alone_load(sites: Sequence[Site], objective: Objective) -> Floats:
+def stand_alone_load(
+    sites: Sequence[Site], objective: Objective, total_demand: float | None = None
+) -> Floats:
     """How much of its own demand each site best serves when it can forward only to the cloud."""
-    demand = np.array([site.arrival_rate for site in sites])
-    curve = Curve.of(sites, objective)
-    return np.minimum(
-        np.minimum(curve.load_at(cloud_cost(sites, objective)), OFFERED_SHARE * curve.cap), demand
-    )
+    demand = np.array([site.arrival_rate for site in sites], dtype=float)
+    curve, cloud = Curve.of(sites, objective).within_reach(demand), cloud_cost(sites, objective, total_demand)
+    load = np.minimum(np.minimum(curve.load_at(cloud), OFFERED_SHARE * curve.cap), demand)
+    return np.where(curve.opening + curve.cost(load) <= cloud * load, load, 0.0)
 
 
 def price_hint(sites: Sequence[Site], objective: Objective) -> Floats:
@@ -75,7 +97,7 @@ def price_hint(sites: Sequence[Site], objective: Objective) -> Floats:
     geometric mean, rounded up to a power of two so that it gives neither away.
     """
     curve, cloud = Curve.of(sites, objective), cloud_cost(sites, objective)
-    idle, _ = curve.slopes(np.zeros(len(sites)))
+    idle = curve.slopes(np.zeros(len(sites)))[0] + curve.opening_share()
     cloud = np.where(cloud > 0, cloud, idle)
     guess = np.where(curve.cap > 0, np.minimum(np.sqrt(idle * cloud), cloud), cloud)
     hint: Floats = np.exp2(np.ceil(np.log2(guess)))

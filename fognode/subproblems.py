@@ -27,8 +27,8 @@ def proximal_flow(columns: Columns, curve: Curve, margin: Floats, pull: Pull) ->
     """Minimise f(x) − Σ margin · φ + Σ (φ − ψ)² / 2w + θ (x − Σψ)² / 2 over 0 ≤ φ ≤ λ.
 
     The minimiser is φ = clip(ψ + w (margin − m), 0, λ) for the one m that equals f′(x) + θ (x − Σψ)
-    plus the cap's multiplier. One unknown t covers both cases: x = min(t, cap), and the multiplier is
-    (t − x) / S, where S is the sum of the column's weights.
+    plus a limit's multiplier. One unknown t covers all cases: x = clip(t, floor, cap), and the multiplier
+    is (t − x) / S, where S is the sum of the column's weights.
     """
     weight = pull.weight * columns.queued
     free = pull.anchor + pull.weight * margin
@@ -39,21 +39,28 @@ def proximal_flow(columns: Columns, curve: Curve, margin: Floats, pull: Pull) ->
 
     def residual(t: Floats) -> tuple[Floats, Floats]:
         nonlocal flow
-        load = np.minimum(t, curve.cap)
+        load = np.minimum(np.maximum(t, curve.floor), curve.cap)
         marginal, curvature = curve.slopes(load)
         m = marginal + theta * (load - anchored) + stiffness * (t - load)
         wanted = free - weight * m[columns.owner]
         flow = np.minimum(np.maximum(wanted, 0), columns.link_demand)
         yielding = columns.total(weight * (flow == wanted))
-        slope = np.where(t < curve.cap, 1 + yielding * (curvature + theta), yielding * stiffness)
+        inside = (curve.floor <= t) & (t < curve.cap)
+        slope = np.where(inside, 1 + yielding * (curvature + theta), yielding * stiffness)
         return load - columns.load(flow), slope
 
     # Once m passes the greatest free / w, no link carries anything.
     choking = np.maximum.reduceat(ratio(free, weight), columns.starts) + theta * np.abs(anchored)
     high = curve.cap + ratio(choking, stiffness)
+    low = np.zeros(columns.nodes)
+    if curve.floor.any():
+        # Once m is under the least (free − λ) / w, every link is full.
+        flooding = np.minimum.reduceat(ratio(free - columns.link_demand, weight), columns.starts)
+        at_floor = curve.slopes(curve.floor)[0] + theta * (curve.floor - anchored)
+        low = np.minimum(curve.floor + ratio(flooding - at_floor, stiffness), 0)
     reach = np.minimum(curve.cap, columns.load(columns.link_demand))
-    start = np.minimum(np.maximum(anchored, 0), reach)
-    rising_root(residual, start, np.zeros(columns.nodes), high, PRECISION * reach)
+    start = np.minimum(np.maximum(anchored, curve.floor), reach)
+    rising_root(residual, start, low, high, PRECISION * reach)
     return flow
 
 

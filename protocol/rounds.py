@@ -101,6 +101,7 @@ class Totals(NamedTuple):
 
     cost: float  # of the candidate
     bound: float  # on the optimum
+    delay: float  # the part of `cost` that is response time, at its true weight
 
 
 @dataclass(frozen=True, eq=False)

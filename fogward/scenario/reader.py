@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from msgspec import inspect
 
+from fognode.limits import limit_warnings
 from fognode.site import MAX_TIME_MS, Site
 from fogward.scenario.manifest import check_manifest
 from fogward.scenario.model import Links, Scenario
@@ -79,7 +80,7 @@ def load_scenario(path: str | os.PathLike[str]) -> Scenario:
             warnings += table.warnings
     elif slip := nearest("links.csv", (file.name for file in folder.iterdir())):
         warnings.append(f"{folder / slip} is ignored, so there are no links; did you mean links.csv?")
-    return Scenario(folder.resolve().name, sites, links, tuple(warnings))
+    return Scenario(folder.resolve().name, sites, links, (*warnings, *limit_warnings(sites)))
 
 
 def _nodes_file(path: Path) -> Path:

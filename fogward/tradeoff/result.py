@@ -1,0 +1,51 @@
+"""A tradeoff as the Python API returns it and `--json` writes it."""
+
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Struct
+
+TRADEOFF_FORMAT = 1
+
+# Whose energy is traded: everyone's for each request, or the fog's for each request that it serves (η).
+Count = Literal["total", "fog"]
+
+
+class Point(Struct, frozen=True, kw_only=True):
+    """One feasible plan."""
+
+    energy_weight: float | None  # that gave it, in ms per joule; None for a blend of two plans
+    mean_response_ms: float
+    joules_per_request: float  # servers and cloud, over all requests
+    fog_joules_per_request: float | None  # servers, over the requests that they serve; None if none
+    total_w: float
+    cloud_share: float
+    asleep: int
+    gap: float | None  # of the solve behind it
+
+    def joules(self, count: Count) -> float:
+        """The energy that `count` trades. A fog that serves nothing is infinitely inefficient."""
+        if count == "total":
+            return self.joules_per_request
+        return float("inf") if self.fog_joules_per_request is None else self.fog_joules_per_request
+
+
+class Frontier(Struct, frozen=True):
+    """`points` run from the fastest plan, each slower and more efficient than the one before."""
+
+    points: list[Point]
+    fastest: Point
+    most_efficient: Point | None  # within the tolerable response time; None if even the fastest is over it
+
+
+class Tradeoff(Struct, frozen=True, kw_only=True):
+    format: int
+    count: Count
+    tolerable_ms: float
+    with_forwarding: Frontier
+    without_forwarding: Frontier
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain JSON types."""
+        document: dict[str, Any] = msgspec.to_builtins(self)
+        return document
