@@ -15,8 +15,11 @@ def lagrangian_flow(columns: Columns, curve_by_link: Curve, margin: Floats) -> F
     # The cloud's link sorts last, where it already is.
     order = np.lexsort((np.where(columns.queued, -margin, np.inf), columns.owner))
     offered = np.minimum(columns.link_demand[order], curve_by_link.cap) * columns.queued
-    before = np.cumsum(offered) - offered
-    before -= before[columns.starts][columns.owner]
+    # The running sum crosses columns, so it is taken in shares of each: a giant must not round away a dwarf.
+    whole = columns.total(offered)[columns.owner]
+    share = ratio(offered, whole)
+    before = np.cumsum(share) - share
+    before = (before - before[columns.starts][columns.owner]) * whole
     flow = np.empty_like(margin)
     flow[order] = np.minimum(np.maximum(curve_by_link.load_at(margin[order]) - before, 0), offered)
     flow[columns.cloud] = columns.demand * (margin[columns.cloud] > 0)
