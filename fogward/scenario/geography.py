@@ -9,6 +9,48 @@ EARTH_RADIUS_M = 6_371_008.8
 METRES_PER_DEGREE = EARTH_RADIUS_M * np.pi / 180
 
 
+def to_points(lat: Floats, lon: Floats) -> Floats:
+    """Metres from the Earth's centre, a row for each place: a space with no seam or pole to index."""
+    north, east = np.radians(lat), np.radians(lon)
+    axes = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    points: Floats = EARTH_RADIUS_M * np.stack(axes, axis=-1)
+    return points
+
+
+def to_degrees(points: Floats) -> tuple[Floats, Floats]:
+    """The latitude and longitude of `points`."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+
+def distance_m(one: Floats, other: Floats) -> Floats:
+    """The great-circle distance between points."""
+    half_chord = np.linalg.norm(one - other, axis=-1) / (2 * EARTH_RADIUS_M)
+    distance: Floats = 2 * EARTH_RADIUS_M * np.arcsin(np.minimum(half_chord, 1))
+    return distance
+
+
+def chord_m(distance_m: float) -> float:
+    """The straight line between two points that are `distance_m` apart over the ground."""
+    return float(2 * EARTH_RADIUS_M * np.sin(min(distance_m / (2 * EARTH_RADIUS_M), np.pi / 2)))
+
+
+def middle(points: Floats) -> Floats:
+    """The one of `points` nearest their median, which a few far ones do not move."""
+    point: Floats = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]
+    return point
+
+
+def place_name(point: Floats) -> str:
+    lat, lon = map(float, to_degrees(point))
+    return f"{abs(lat):.3f} {'NS'[lat < 0]}, {abs(lon):.3f} {'EW'[lon < 0]}"
+
+
+def swapped(points: Floats) -> Floats:
+    """Where `points` would be with latitude and longitude exchanged."""
+    return to_points(*to_degrees(points)[::-1])
+
+
 def nearest_pairs(points: Floats, neighbours: int) -> Indices:
     """Rows (point, neighbour) that join each of `points` to its nearest `neighbours`."""
     count, neighbours = len(points), min(neighbours, len(points) - 1)

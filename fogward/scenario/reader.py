@@ -23,9 +23,10 @@ from protocol.arrays import Flags, Floats, Indices
 from protocol.errors import InputError
 from protocol.names import MAX_NODES, name_fault
 
-MAX_LINK_ROWS = 4_000_000  # two million links, each listed both ways
+MAX_LINKS = 2_000_000
+MAX_LINK_ROWS = 2 * MAX_LINKS  # each may be listed both ways
 
-_ALIASES = {"lat": ("latitude",), "lon": ("longitude", "lng", "long"), "id": ("node_id",)}
+_HEADERS = {"id": ("id", "node_id"), "lat": ("lat", "latitude"), "lon": ("lon", "longitude", "lng", "long")}
 _LINK_COLUMNS = (
     Column("source", "the id of a node", required=True),
     Column("target", "the id of a node", required=True),
@@ -53,7 +54,7 @@ def _site_fields() -> Iterator[_Field]:
         if isinstance(kind, inspect.Metadata):
             hint, kind = (kind.extra_json_schema or {})["description"], kind.type
         numeric = isinstance(kind, inspect.FloatType | inspect.IntType)
-        column = Column(field.name, hint, field.required, numeric, _ALIASES.get(field.name, ()))
+        column = Column(field.name, hint, field.required, numeric, _HEADERS.get(field.name, ()))
         yield _Field(column, kind, field.default)
 
 
@@ -67,15 +68,13 @@ def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     check_manifest(folder)
     fields = list(_site_fields())
     text = examine(file_source(nodes_path))
-    nodes = Table(text, [field.column for field in fields], max_rows=MAX_NODES, near_misses=True)
+    nodes = Table(text, [field.column for field in fields], max_rows=MAX_NODES, strict=True)
     sites = _read_sites(nodes, fields)
     links, warnings = Links(), nodes.warnings
     if links_path := _file_in(folder, "links.csv"):
         links_text = examine(file_source(links_path), code_page=text.encoding if text.warning else None)
-        with links_text.open() as stream:
-            blank = not any(block.strip() for block in iter(lambda: stream.read(4096), ""))
-        if not blank:
-            table = Table(links_text, _LINK_COLUMNS, max_rows=MAX_LINK_ROWS, near_misses=True)
+        if links_text.opening():
+            table = Table(links_text, _LINK_COLUMNS, max_rows=MAX_LINK_ROWS, strict=True)
             links = _read_links(table, [site.id for site in sites])
             warnings += table.warnings
     elif slip := nearest("links.csv", (file.name for file in folder.iterdir())):

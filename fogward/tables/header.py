@@ -11,8 +11,9 @@ _UNIT = re.compile(r"[(\[]\s*((req\w*|1)\s*(/|per)\s*s\w*|rps|deg\w*|°|wgs ?84)
 
 @dataclass(frozen=True)
 class Column:
-    """A column to look for. Of several headers present, `name` wins, then the earliest alias.
+    """A column to look for. Its header is `name` or, if `headers` are given, the first of them present.
 
+    Failing those, a header is taken if it alone has one of `words` in it, as GPS_Lat has "lat".
     `hint` completes "give ..." in an error message.
     """
 
@@ -20,7 +21,8 @@ class Column:
     hint: str = "a value"
     required: bool = False
     numeric: bool = False
-    aliases: tuple[str, ...] = ()
+    headers: tuple[str, ...] = ()
+    words: tuple[str, ...] = ()
 
 
 def spelling(header: str) -> str:
@@ -36,11 +38,21 @@ def locate(columns: Iterable[Column], cells: Sequence[str]) -> dict[str, list[in
         places.setdefault(spelling(cell) or cell.strip(), []).append(place)
     found = {}
     for column in columns:
-        for name in (column.name, *column.aliases):
+        for name in column.headers or (column.name,):
             if (key := spelling(name) or name) in places:
                 found[column.name] = places[key]
                 break
+        else:
+            worded = [
+                k for k, cell in enumerate(cells) if column.words and set(column.words) & set(words(cell))
+            ]
+            if len(worded) == 1:
+                found[column.name] = worded
     return found
+
+
+def words(header: str) -> list[str]:
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", header[:200])]
 
 
 def nearest(word: str, candidates: Iterable[str]) -> str | None:

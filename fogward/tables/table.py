@@ -36,10 +36,11 @@ def quoted(cell: str) -> str:
 class Table:
     """The wanted `columns` of a file, under whichever row and separator name most of them.
 
-    `warnings` grows as the rows are read. With `near_misses`, it names headers that look like slips.
+    `warnings` grows as the rows are read. A `strict` table is one written for Fogward: a repeated
+    column is an error there, and a header that looks like a slip gets a warning.
     """
 
-    def __init__(self, text: Text, columns: Sequence[Column], *, max_rows: int, near_misses: bool = False):
+    def __init__(self, text: Text, columns: Sequence[Column], *, max_rows: int, strict: bool = False):
         self.label = text.source.label
         self.columns = {column.name: column for column in columns}
         self.warnings = [text.warning] if text.warning else []
@@ -48,12 +49,12 @@ class Table:
         found = locate(columns, self.header)
         self.places = {name: places[0] for name, places in found.items()}
         for name, places in found.items():
-            if len(places) > 1:
+            if strict and len(places) > 1:
                 raise self.error(
                     self.header_line,
                     f"columns {places[0] + 1} and {places[1] + 1} are both {name}; remove one",
                 )
-        self._check_header(near_misses)
+        self._check_header(strict)
 
     def __contains__(self, name: str) -> bool:
         return name in self.places
@@ -64,7 +65,7 @@ class Table:
     def batches(self) -> Iterator["Batch"]:
         """The rows below the header, without blank rows, comments and repeats of the header."""
         # Counting is several times quicker than converting, so an oversized file is refused first.
-        if self._text.most_lines > self._max_rows:
+        if self._text.lines > self._max_rows:
             count = 0
             for lines, _ in self._bodies():
                 count += len(lines)
@@ -119,7 +120,7 @@ class Table:
 
     def _find_header(self) -> tuple[str, int, list[str]]:
         filled = ((n, line) for n, line in enumerate(self._lines(), 1) if line.strip(_PADDING + _SEPARATORS))
-        best: tuple[tuple[int, int], str, int, list[str]] | None = None
+        best: tuple[tuple[int, ...], str, int, list[str]] | None = None
         required = {name for name, column in self.columns.items() if column.required}
         for number, line in islice(filled, MAX_TITLE_ROWS + 1):
             for separator in _SEPARATORS:
@@ -129,7 +130,8 @@ class Table:
                     raise self.error(number, f"this is not CSV ({error}); save the table as CSV") from None
                 cells = [cell.strip(_PADDING) for cell in row]
                 found = locate(self.columns.values(), cells)
-                score = (len(required & found.keys()) + len(found), 0 if found else sum(map(bool, cells)))
+                named = len({places[0] for places in found.values()})
+                score = (named, len(required & found.keys()), sum(map(bool, cells)) if named < 2 else 0)
                 if best is None or score > best[0]:
                     best = score, separator, number, cells
         if best is None:
@@ -141,7 +143,7 @@ class Table:
         names = [name for name, column in self.columns.items() if column.required]
         return ",".join(names or list(self.columns)[:3])
 
-    def _check_header(self, near_misses: bool) -> None:
+    def _check_header(self, strict: bool) -> None:
         unused = [
             cell for place, cell in enumerate(self.header) if cell and place not in self.places.values()
         ]
@@ -155,7 +157,7 @@ class Table:
                 elif not self.places:
                     advice = f"the file needs a header, such as {self._example_header}"
                 raise self.error(self.header_line, f"the column {name} is missing; {advice}")
-        for cell in unused if near_misses else ():
+        for cell in unused if strict else ():
             if meant := nearest(cell, absent):
                 self.warnings.append(
                     f"{self.label} line {self.header_line}: the column {quoted(cell)} is ignored; "
@@ -263,6 +265,8 @@ class Batch:
     def error(self, row: int, name: str, advice: str | None = None) -> InputError:
         cell = self.texts(name)[row]
         advice = advice or f"give {self.table.columns[name].hint}"
+        if self.table.columns[name].headers and name in self.table:
+            name = self.table.header[self.table.places[name]]
         return self.table.error(self.lines[row], f"{name} is {quoted(cell) if cell else 'empty'}; {advice}")
 
     def _doubtful(self, joined: str) -> bool:

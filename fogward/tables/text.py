@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import re
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -33,6 +34,7 @@ class Source:
 
     label: str
     open: Callable[[], IO[bytes]]
+    least_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -41,13 +43,18 @@ class Text:
 
     source: Source
     encoding: str
-    most_lines: int
+    lines: int
     warning: str | None = None
 
     @contextmanager
     def open(self) -> Iterator[IO[str]]:
         with io.TextIOWrapper(self.source.open(), self.encoding, newline="") as stream:
             yield stream
+
+    def opening(self) -> str:
+        """The first characters that are not white space."""
+        with self.open() as stream:
+            return next(filter(None, map(str.lstrip, iter(lambda: stream.read(4096), ""))), "")
 
 
 def file_source(path: Path) -> Source:
@@ -63,7 +70,9 @@ def file_source(path: Path) -> Source:
             packed = file.read(2) == b"\x1f\x8b"
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    return Source(str(path), lambda: cast(IO[bytes], gzip.open(path)) if packed else path.open("rb"))
+    if packed:
+        return Source(str(path), lambda: cast(IO[bytes], gzip.open(path)))
+    return Source(str(path), lambda: path.open("rb"), path.stat().st_size)
 
 
 def examine(source: Source, *, max_bytes: int = MAX_BYTES, code_page: str | None = None) -> Text:
@@ -71,11 +80,12 @@ def examine(source: Source, *, max_bytes: int = MAX_BYTES, code_page: str | None
 
     Text that is not Unicode is read in `code_page`, or else in a guessed one, with a warning.
     """
-    head, feeds, returns = b"", 0, 0
-    for block in _blocks(source, max_bytes):
-        head = head or block[:4096]
-        feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
-    lines = max(feeds, returns) + 1
+    _check_size(source, source.least_bytes, max_bytes)
+    head, size, lines = b"", 0, 1
+    for block in _blocks(source):
+        head, size = head or block[:4096], size + len(block)
+        _check_size(source, size, max_bytes)
+        lines += block.count(b"\n") or block.count(b"\r")
     if head.startswith(_WORKBOOKS):
         raise InputError(f"{source.label} is a workbook or a zip archive; save the table as CSV")
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None) or _unmarked_utf16(head)
@@ -101,19 +111,19 @@ def examine(source: Source, *, max_bytes: int = MAX_BYTES, code_page: str | None
     raise InputError(f"{source.label} line {fault}: this is not valid {marked or 'text'}; save it as UTF-8")
 
 
-def _blocks(source: Source, max_bytes: int | None = None) -> Iterator[bytes]:
-    size = 0
+def _check_size(source: Source, size: int, max_bytes: int) -> None:
+    if size > max_bytes:
+        raise InputError(
+            f"{source.label} holds more than {max_bytes >> 20:,} MiB when unpacked, the limit; "
+            "cut it down to the part you need"
+        )
+
+
+def _blocks(source: Source) -> Iterator[bytes]:
     try:
         with source.open() as stream:
-            while block := stream.read(_BLOCK):
-                size += len(block)
-                if max_bytes is not None and size > max_bytes:
-                    raise InputError(
-                        f"{source.label} holds more than {max_bytes >> 20:,} MiB, the limit; "
-                        "cut it down to the part you need"
-                    )
-                yield block
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            yield from iter(lambda: stream.read(_BLOCK), b"")
+    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
         raise InputError(f"{source.label} is damaged or cut short ({error}); fetch it again") from None
 
 

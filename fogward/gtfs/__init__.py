@@ -1,0 +1,1 @@
+"""Where a GTFS timetable puts its vehicles."""

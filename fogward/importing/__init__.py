@@ -1,0 +1,1 @@
+"""From a published list of sites, and perhaps a timetable, to a scenario."""
