@@ -6,7 +6,8 @@ import numpy as np
 from msgspec import Struct
 
 from protocol.arrays import Floats
-from protocol.rounds import Layout
+from protocol.messages import Share
+from protocol.rounds import Layout, left_for_cloud
 
 
 class NodePlan(Struct, omit_defaults=True):
@@ -27,3 +28,10 @@ def by_name(layout: Layout, names: Sequence[str], flow: Floats) -> dict[str, Nod
     for source, server, rate in ends:
         plans[source].to[names[server]] = rate
     return dict(zip(names, plans, strict=True))
+
+
+def from_share(name: str, share: Share) -> NodePlan:
+    """The same, from the part of a plan that the node itself holds."""
+    to = ({name: share.local} if share.local > 0 else {}) | share.forward
+    cloud = left_for_cloud(np.array(share.demand), np.array(sum(to.values())))
+    return NodePlan(to, float(cloud), share.local + sum(share.inflow.values()))

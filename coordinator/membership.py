@@ -1,0 +1,82 @@
+"""Which nodes are here, and which links join them."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from protocol.arrays import Indices
+from protocol.messages import Hello
+
+Process = tuple[str, int]  # a node's name and session
+
+
+@dataclass(eq=False)
+class Member:
+    """A node process. It is `confirmed` once it has echoed a lease, which a late hello cannot do."""
+
+    hello: Hello
+    key: bytes
+    route: bytes
+    stamp: float  # the node's latest clock reading
+    alive_until: float
+    confirmed: bool = False
+    price_hint: float = 1.0
+    benched_until: float = -math.inf
+    rival: tuple[int, float] | None = None  # another session with this key, and when it first spoke
+
+    @property
+    def name(self) -> str:
+        return self.hello.name
+
+    @property
+    def session(self) -> int:
+        return self.hello.session
+
+    @property
+    def process(self) -> Process:
+        return self.name, self.session
+
+
+class Topology:
+    """The links that both of their ends declare, by position in `members`."""
+
+    def __init__(self, members: Sequence[Member], cut: Collection[frozenset[str]] = ()) -> None:
+        self.members = members
+        self.names = [member.name for member in members]
+        self.position = {name: place for place, name in enumerate(self.names)}
+        willing = {member.name: frozenset(member.hello.targets) for member in members}
+        links = [
+            (self.position[source], place)
+            for place, member in enumerate(members)
+            for source in dict.fromkeys(member.hello.sources)
+            if source != member.name
+            and member.name in willing.get(source, ())
+            and not (cut and frozenset((source, member.name)) in cut)
+        ]
+        ends = np.array(links, np.intp).reshape(-1, 2)
+        self.source: Indices = ends[:, 0].copy()
+        self.target: Indices = ends[:, 1].copy()  # in rising order
+
+
+class Ration:
+    """A token bucket. Each message sent to a node earns it one answer; a few more a second are free."""
+
+    FREE_PER_SECOND = 20.0
+    BURST = 100.0
+
+    def __init__(self, now: float) -> None:
+        self._tokens, self._filled_at = self.BURST, now
+
+    def earn(self) -> None:
+        self._tokens += 1
+
+    def spend(self, now: float, size: int) -> bool:
+        """Whether a message of `size` bytes may be read. Large ones run up a debt."""
+        self._tokens = min(self._tokens + (now - self._filled_at) * self.FREE_PER_SECOND, self.BURST)
+        self._filled_at = now
+        if self._tokens < 1:
+            return False
+        self._tokens -= 1 + size // 2**18
+        return True

@@ -1,0 +1,32 @@
+"""Sums that can be read only whole: fixed-point integers under masks that cancel in pairs."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from protocol.arrays import Floats
+from protocol.codec import Refused, bounded, unbounded
+
+FIGURE_BYTES = 24
+_BITS = 8 * FIGURE_BYTES
+_ONE = 2.0**64  # which leaves room for UNFIT from every node of the largest network
+
+
+def masked(figures: Floats, mask: int) -> bytes:
+    """`figures` side by side in one integer, plus `mask`, modulo its width."""
+    parts = [round(figure * _ONE) for figure in bounded(figures).tolist()]
+    whole = sum(part << (_BITS * place) for place, part in enumerate(parts)) + mask
+    return (whole % (1 << _BITS * len(parts))).to_bytes(FIGURE_BYTES * len(parts), "little")
+
+
+def unmasked_sum(contributions: Iterable[bytes], count: int) -> Floats:
+    """The sum of each of `count` figures. Raises Refused if the masks do not cancel."""
+    whole = sum(int.from_bytes(data, "little") for data in contributions)
+    sums, half = [], 1 << (_BITS - 1)
+    for _ in range(count):
+        part = (whole + half) % (1 << _BITS) - half
+        if abs(part) >> (_BITS - 10):
+            raise Refused("bad_sum", "the masks do not cancel, so some node's figures are wrong")
+        sums.append(part / _ONE)
+        whole = (whole - part) >> _BITS
+    return unbounded(np.array(sums))

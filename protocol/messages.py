@@ -1,0 +1,183 @@
+"""Every message on the wire. docs/protocol.md gives their meaning and order.
+
+Arrays are little-endian float64 in `bytes`. Times are seconds and rates are requests/s.
+"""
+
+from enum import IntEnum
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from protocol.names import MAX_NAME_LENGTH, MAX_NODES
+from protocol.rounds import Objective
+
+CLOCK_MARGIN = 1.02  # clocks on different hosts may run this much apart
+
+Privacy = Literal["standard", "sealed"]
+Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
+Names = Annotated[tuple[Name, ...], Meta(max_length=MAX_NODES)]
+Count = Annotated[int, Meta(ge=0, le=2**53)]
+Amount = Annotated[float, Meta(ge=0, le=1e18)]
+Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
+Move = Annotated[int, Meta(ge=0, le=255)]
+
+
+class Message(Struct, frozen=True, kw_only=True, tag_field="type", tag=str.lower, omit_defaults=True):
+    """`session` is drawn by a node when it starts, so nothing meant for an earlier process counts."""
+
+    session: Count
+
+
+class Place(Struct, frozen=True, omit_defaults=True):
+    lat: Annotated[float, Meta(ge=-90, le=90)] | None = None
+    lon: Annotated[float, Meta(ge=-180, le=180)] | None = None
+    area: Annotated[str, Meta(max_length=MAX_NAME_LENGTH)] | None = None
+
+
+class Hello(Message, frozen=True, kw_only=True):
+    """A node's public description. `revision` rises when any of its values changes, private ones too."""
+
+    name: Name
+    revision: Count
+    stamp: Amount
+    privacy: Privacy
+    sources: Names
+    targets: Names
+    demand: Annotated[float, Meta(ge=0, le=1e12)] | None = None  # never in sealed mode
+    place: Place = Place()
+    returning: bool = False  # it has been in contact with a coordinator before
+
+
+class Heartbeat(Message, frozen=True, kw_only=True):
+    """The answer to a lease. It says that the node is within its part of plan `version`."""
+
+    epoch: Count
+    stamp: Amount
+    echo: Amount
+    version: Count
+    fits: bool  # its server can take what that plan sends it
+    price_hint: Annotated[float, Meta(ge=1e-30, le=1e30)] | None = None  # never in sealed mode
+
+
+class Goodbye(Message, frozen=True, kw_only=True):
+    """The node has stopped forwarding, and is leaving."""
+
+
+class Share(Struct, frozen=True):
+    """One node's part of a plan: its row and its column."""
+
+    demand: Amount
+    local: Amount
+    forward: dict[Name, Amount]
+    inflow: dict[Name, Amount]
+    price: Amount
+
+
+class Plan(Struct, frozen=True, omit_defaults=True):
+    """With neither `share` nor `sealed`, the node is left out and stands alone."""
+
+    targets: Names = ()
+    share: Share | None = None
+    sealed: tuple[Count, Count] | None = None  # the solve and round whose share the node already holds
+
+
+class Gate(IntEnum):
+    """How much a source may send to one target."""
+
+    CLOSED = 0  # nothing: the target is gone
+    HOLD = 1  # no more than it sends now, and no more than planned
+    OPEN = 2  # what is planned
+
+
+class Lease(Message, frozen=True, kw_only=True):
+    """The coordinator's heartbeat. It lets a node follow plan `version` until `echo` + `seconds`."""
+
+    epoch: Count
+    serial: Count
+    stamp: Amount
+    echo: Amount
+    revision: Count
+    seconds: Amount
+    drop_seconds: Amount
+    objective: Objective
+    version: Count = 0
+    plan: Plan | None = None  # repeated until the node acknowledges it
+    gates: bytes = b""  # a Gate for each of the plan's targets
+    settled: bool = False  # no neighbour can still be sending what an earlier plan allowed
+
+
+class Refusal(Message, frozen=True, kw_only=True):
+    reason: Annotated[str, Meta(max_length=1000)]
+
+
+class Step(Message, frozen=True, kw_only=True):
+    """One question or answer of a solve. Steps count from 0."""
+
+    epoch: Count
+    solve: Count
+    step: Count
+
+
+class Setup(Struct, frozen=True):
+    """A node's column for one solve: a link from each of `sources`, then its link to the cloud."""
+
+    objective: Objective
+    total_demand: Amount
+    sources: Names
+    link_demand: bytes
+
+
+class Ask(Step, frozen=True, kw_only=True):
+    """`rows` holds price and candidate for each link, then anchor and weight if `coupling` is given."""
+
+    rows: bytes
+    coupling: Annotated[float, Meta(ge=0, lt=1)] | None = None
+    move: Move = 0
+    setup: Setup | None = None  # in step 0
+
+
+class Reply(Step, frozen=True, kw_only=True):
+    flow: bytes
+    figures: bytes
+
+
+class Peer(Struct, frozen=True, array_like=True):
+    name: Name
+    session: Count
+    key: Key
+
+
+class SealedSetup(Struct, frozen=True):
+    """`peers` are those with which the node shares masks: its neighbours, and two more."""
+
+    objective: Objective
+    sources: Names
+    targets: Names
+    peers: tuple[Peer, ...]
+
+
+class Relay(Step, frozen=True, kw_only=True):
+    """Boxes from the node's sources in an odd step, and from its targets in an even one."""
+
+    boxes: bytes = b""
+    total_demand: Amount = 0.0  # in step 1
+    keep: bool = False
+    move: Move = 0
+    setup: SealedSetup | None = None  # in step 0
+
+
+class Post(Step, frozen=True, kw_only=True):
+    """Boxes for the node's targets, with its masked figures, in an even step; for its sources in an odd."""
+
+    boxes: bytes
+    masked: bytes = b""
+
+
+class Complaint(Step, frozen=True, kw_only=True):
+    """The node cannot go on with these neighbours: a key is not the pinned one, or a box did not open."""
+
+    about: Names
+
+
+FromNode = Hello | Heartbeat | Goodbye | Reply | Post | Complaint
+FromCoordinator = Lease | Refusal | Ask | Relay
