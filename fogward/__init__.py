@@ -8,13 +8,13 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from fogward.api import solve
+    from fogward.api import run_cluster, solve
     from fogward.result import Result
     from fogward.scenario.model import Scenario
     from fogward.scenario.reader import load_scenario
     from protocol.errors import FogwardError, InputError
 
-__all__ = ["FogwardError", "InputError", "Result", "Scenario", "load_scenario", "solve"]
+__all__ = ["FogwardError", "InputError", "Result", "Scenario", "load_scenario", "run_cluster", "solve"]
 
 # Imported on first use, so that `fogward node` does not load the solver's side.
 _HOMES = {
@@ -23,6 +23,7 @@ _HOMES = {
     "Result": "fogward.result",
     "Scenario": "fogward.scenario.model",
     "load_scenario": "fogward.scenario.reader",
+    "run_cluster": "fogward.api",
     "solve": "fogward.api",
 }
 

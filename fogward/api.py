@@ -1,36 +1,90 @@
 """The functions that `fogward` exports."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from coordinator.options import Options
+from coordinator.plan import from_share
 from coordinator.supervisor import Progress
 from fogward.inprocess import solve_in_process
 from fogward.network import Network
 from fogward.result import Result, Round, as_round, make_result
 from fogward.scenario.model import Scenario
+from protocol.arrays import Floats
+from protocol.errors import InputError
+from protocol.messages import Share
+from protocol.transcript import drafted
 from protocol.validation import validated
 
 OnRound = Callable[[Round], None]
+PathLike = str | os.PathLike[str]
 
 
-def solve(scenario: Scenario, *, on_round: OnRound | None = None, **options: Any) -> Result:
+def solve(
+    scenario: Scenario, *, on_round: OnRound | None = None, transcript: PathLike | None = None, **options: Any
+) -> Result:
     """Plan `scenario` in this process.
 
     `options` are those of `fogward run`: algorithm, metric, rho, tolerance, max_rounds, time_limit,
-    model and energy_weight. `on_round` is called after each round. Raises InputError for a bad option.
+    model, energy_weight and privacy. `on_round` is called after each round. Raises InputError for a
+    bad option.
     """
-    network, chosen = Network(scenario), _options(options)
-    planner, outcome = solve_in_process(network, chosen, _reporter(network, on_round))
-    return make_result(network, chosen, planner.best, outcome, processes=1)
+    network, chosen = _prepared(scenario, options)
+    report = _reporter(network, on_round)
+    if transcript is None and chosen.privacy == "standard":
+        planner, outcome = solve_in_process(network, chosen, report)
+        return make_result(network, chosen, planner.best, outcome, processes=1)
+    from fogward.inmemory import solve_in_memory
+
+    with drafted(None if transcript is None else Path(transcript)) as draft:
+        shares, outcome = solve_in_memory(scenario, chosen, report, draft)
+    return make_result(network, chosen, _flow(network, shares), outcome, processes=1)
 
 
-def _options(given: dict[str, Any]) -> Options:
+def run_cluster(
+    scenario: Scenario,
+    *,
+    processes: int | None = None,
+    on_join: Callable[[int], None] | None = None,
+    on_round: OnRound | None = None,
+    transcript: PathLike | None = None,
+    **options: Any,
+) -> Result:
+    """Plan `scenario` on a coordinator process and node processes, over CurveZMQ on loopback.
+
+    The nodes share `processes` processes: by default one each, up to 256. `on_join` is told how many
+    nodes have joined. The rest is as for `solve`. Raises FogwardError if a process dies or hangs.
+    """
+    from fogward.cluster.launcher import Launcher
+
+    network, chosen = _prepared(scenario, options)
+    if processes is not None and (not isinstance(processes, int | np.integer) or processes < 1):
+        raise InputError(f"processes is {processes!r}; give a whole number of 1 or more")
+    launcher = Launcher(
+        scenario, chosen, processes, on_join or (lambda _: None), _reporter(network, on_round)
+    )
+    with drafted(None if transcript is None else Path(transcript)) as draft:
+        run, outcome = launcher.run(draft)
+    return make_result(network, chosen, _flow(network, run.shares), outcome, int(run.processes))
+
+
+def _prepared(scenario: Scenario, given: dict[str, Any]) -> tuple[Network, Options]:
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"{scenario!r} is not a Scenario; read one with fogward.load_scenario(path)")
     plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in given.items()}
-    return validated({key: value for key, value in plain.items() if value is not None}, Options)
+    options = validated({key: value for key, value in plain.items() if value is not None}, Options)
+    network = Network(scenario)
+    network.check(options.objective)
+    return network, options
 
 
-def _reporter(network: Network, on_round: OnRound | None) -> Callable[[Progress], None] | None:
-    return None if on_round is None else lambda progress: on_round(as_round(progress, network))
+def _reporter(network: Network, on_round: OnRound | None) -> Callable[[Progress], None]:
+    return lambda progress: on_round(as_round(progress, network)) if on_round else None
+
+
+def _flow(network: Network, shares: Mapping[str, Share]) -> Floats:
+    return network.flow_of({name: from_share(name, share) for name, share in shares.items()})

@@ -1,11 +1,12 @@
 """The result of a solve, as the Python API returns it and `--json` writes it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
+from coordinator.effects import Published
 from coordinator.options import Options
 from coordinator.plan import NodePlan, by_name
 from coordinator.supervisor import Progress, Status
@@ -70,8 +71,12 @@ class Outcome(Struct, frozen=True):
     """What a coordinator can say of a finished solve."""
 
     status: Status
-    history: Sequence[Progress]
+    history: list[Progress]
     solve_seconds: float
+
+    @classmethod
+    def of(cls, published: Published) -> "Outcome":
+        return cls(published.status, published.history, published.solve_seconds)
 
 
 def as_round(progress: Progress, network: Network) -> Round:

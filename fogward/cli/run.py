@@ -1,0 +1,85 @@
+"""`fogward run`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fogward.cli.output import deliver, json_option, warn
+from protocol.errors import InputError
+
+STOPPED_SHORT = 3
+
+
+@click.command(short_help="Plan a network on real node processes.")
+@click.argument("folder", metavar="[SCENARIO]", required=False, type=click.Path(path_type=Path))
+@click.option("--algorithm", type=click.Choice(["admm", "subgradient"]), help="[default: admm]")
+@click.option(
+    "--metric",
+    type=click.Choice(["coupled", "diagonal", "fixed"]),
+    help="The penalty of ADMM-VS; fixed is the method as published.  [default: coupled]",
+)
+@click.option(
+    "--rho", type=float, help="The fixed penalty in ms per request/s, or the subgradient's step in ms."
+)
+@click.option(
+    "--tolerance", type=float, help="The certified gap to stop at.  [default: 0.001; subgradient 0.01]"
+)
+@click.option("--max-rounds", type=int, help="[default: 2000; subgradient 5000]")
+@click.option(
+    "--time-limit", type=float, metavar="SECONDS", help="Stop with the best plan so far after this long."
+)
+@click.option(
+    "--processes", type=click.IntRange(1), help="How many the nodes share.  [default: one each, up to 256]"
+)
+@click.option("--in-process", is_flag=True, help="Solve in this process, with no sockets.")
+@click.option(
+    "--model", type=click.Choice(["mean", "paper"]), help="paper is the problem as printed.  [default: mean]"
+)
+@click.option(
+    "--energy-weight", type=float, metavar="MS_PER_JOULE", help="What a joule is worth in response time."
+)
+@click.option(
+    "--privacy",
+    type=click.Choice(["standard", "sealed"]),
+    help="sealed hides flows and prices from the coordinator.  [default: standard]",
+)
+@click.option(
+    "--transcript",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Record what the coordinator sends and receives.",
+)
+@json_option
+def run(
+    folder: Path | None, processes: int | None, in_process: bool, json_target: str | None, **options: Any
+) -> int:
+    """Start a coordinator and a process for each node, and let them agree on the best plan.
+
+    SCENARIO is a folder with nodes.csv and links.csv. With none, a generated city is planned.
+    Exits 3 if it stops short of the tolerance; the plan is still feasible, and still written.
+
+    \b
+    Examples:
+      fogward run
+      fogward run my-city --tolerance 0.01 --json plan.json
+    """
+    from fogward.api import run_cluster, solve
+    from fogward.cli.run_progress import RunProgress
+    from fogward.cli.run_summary import show_summary
+    from fogward.scenario.generate import generated_city
+    from fogward.scenario.reader import load_scenario
+
+    if in_process and processes is not None:
+        raise InputError("--processes has no effect with --in-process; give one or the other")
+    scenario = generated_city() if folder is None else load_scenario(folder)
+    warn(scenario.warnings)
+    with RunProgress(len(scenario.sites)) as progress:
+        if in_process:
+            result = solve(scenario, on_round=progress.on_round, **options)
+        else:
+            result = run_cluster(
+                scenario, processes=processes, on_join=progress.on_join, on_round=progress.on_round, **options
+            )
+    deliver(result.to_dict(), json_target, lambda console: show_summary(console, scenario, result))
+    return 0 if result.status in ("optimal", "feasible") else STOPPED_SHORT

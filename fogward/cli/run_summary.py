@@ -1,0 +1,86 @@
+"""What `fogward run` prints for a person."""
+
+from rich.console import Console
+from rich.table import Table
+
+from fogward.result import Result
+from fogward.scenario.model import Scenario
+
+BUSIEST = 5
+
+_VERDICTS = {
+    "optimal": "",
+    "feasible": "; sleep decisions leave a gap that more rounds cannot close",
+    "round_limit": "; stopped at the round limit, short of the tolerance",
+    "time_limit": "; stopped at the time limit, short of the tolerance",
+}
+
+
+def show_summary(console: Console, scenario: Scenario, result: Result) -> None:
+    demand = sum(site.arrival_rate for site in scenario.sites)
+    ends = zip(scenario.links.source.tolist(), scenario.links.target.tolist(), strict=True)
+    size = f"{_counted(len(scenario.sites), 'site')}, {_counted(len(set(map(frozenset, ends))), 'link')}"
+    console.print(f"{scenario.name}: {size}, {_figure(demand)} requests/s", style="bold")
+    facts = Table.grid(padding=(0, 2))
+    facts.add_column(style="dim", no_wrap=True)
+    facts.add_column()
+    facts.add_row("Mean response", _response(result))
+    if result.objective_ms is not None and result.objective_ms != result.mean_response_ms:
+        facts.add_row("Objective", f"{_figure(result.objective_ms)} ms")
+    proof = f"within {result.gap:.3%} of the best; no plan is under {_figure(result.lower_bound_ms)} ms"
+    facts.add_row("Certificate", proof + _VERDICTS[result.status])
+    facts.add_row("Solved by", _method(result))
+    if demand > 0:
+        facts.add_row("Work served", _destinations(result, demand))
+    console.print(facts)
+    if any(plan.load > 0 for plan in result.nodes.values()):
+        console.print()
+        console.print(_busiest(scenario, result))
+
+
+def _response(result: Result) -> str:
+    alone, planned = result.without_forwarding_ms, result.mean_response_ms
+    if alone <= 0 or abs(planned / alone - 1) < 0.005:
+        return f"{_figure(planned)} ms, about the same as without forwarding"
+    change = f"{abs(planned / alone - 1):.0%} {'less' if planned < alone else 'more'}"
+    return f"{_figure(planned)} ms, {change} than {_figure(alone)} ms without forwarding"
+
+
+def _method(result: Result) -> str:
+    name = "subgradient" if result.algorithm == "subgradient" else f"ADMM-VS ({result.metric})"
+    sealed = ", sealed" if result.privacy == "sealed" else ""
+    where = "in this process" if result.processes == 1 else f"on {result.processes} processes"
+    return f"{name}{sealed}: {_counted(result.rounds, 'round')}, {result.solve_seconds:.2f} s {where}"
+
+
+def _destinations(result: Result, demand: float) -> str:
+    local = sum(plan.to.get(name, 0.0) for name, plan in result.nodes.items())
+    cloud = sum(plan.cloud for plan in result.nodes.values())
+    forwarded = max(demand - local - cloud, 0.0)
+    parts = {"on site": local, "on neighbours": forwarded, "in the cloud": cloud}
+    return ", ".join(f"{rate / demand:.1%} {where}" for where, rate in parts.items())
+
+
+def _busiest(scenario: Scenario, result: Result) -> Table:
+    serving = [site for site in scenario.sites if result.nodes[site.id].load > 0]
+    serving.sort(key=lambda site: result.nodes[site.id].load / site.service_rate, reverse=True)
+    table = Table(
+        box=None, pad_edge=False, header_style="dim", caption="Rates are requests/s.", caption_justify="left"
+    )
+    table.add_column("Busiest sites", overflow="fold")
+    for heading in ("Busy", "Serves", "Demand", "On site", "Neighbours", "Cloud"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for site in serving[:BUSIEST]:
+        plan = result.nodes[site.id]
+        local = plan.to.get(site.id, 0.0)
+        rates = plan.load, site.arrival_rate, local, sum(plan.to.values()) - local, plan.cloud
+        table.add_row(site.id, f"{plan.load / site.service_rate:.0%}", *(f"{rate:,.1f}" for rate in rates))
+    return table
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

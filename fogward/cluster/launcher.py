@@ -1,0 +1,228 @@
+"""Starting a coordinator and node processes on loopback, watching them, and leaving none behind."""
+
+import contextlib
+import os
+import selectors
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from coordinator.effects import Event
+from coordinator.options import Options
+from coordinator.supervisor import Progress
+from coordinator.timing import Timing
+from fogward.cluster.pipe import Pipe
+from fogward.profiles import deal_profiles
+from fogward.result import Outcome
+from fogward.scenario.model import Scenario
+from protocol.errors import FogwardError
+from protocol.keys import KeyPair
+from protocol.messages import Share
+from protocol.process import raise_file_limit
+
+MOST_PROCESSES = 256  # by default
+SPARE_DESCRIPTORS = 64
+START_SECONDS = 30.0  # for the interpreter, which may have to compile every module
+
+
+@dataclass(eq=False)
+class _Child:
+    names: list[str]  # of its nodes; none for the coordinator
+    pipe: Pipe
+    pid: int | None = None
+
+    def __str__(self) -> str:
+        whose = "the coordinator" if not self.names else _listed(self.names)
+        return whose if self.pid is None else f"{whose} (process {self.pid})"
+
+
+@dataclass
+class Run:
+    """What a run has given so far. `traffic` is the coordinator's: messages, bytes and CPU time."""
+
+    processes: int
+    joined: set[str] = field(default_factory=set)
+    shares: dict[str, Share] = field(default_factory=dict)
+    outcome: Outcome | None = None
+    traffic: dict[str, float] = field(default_factory=dict)
+
+
+class Launcher:
+    def __init__(
+        self,
+        scenario: Scenario,
+        options: Options,
+        processes: int | None,
+        on_join: Callable[[int], None],
+        on_round: Callable[[Progress], None],
+    ) -> None:
+        self._scenario, self._options = scenario, options
+        self._on_join, self._on_round = on_join, on_round
+        self._keys = {site.id: KeyPair.generate() for site in scenario.sites}
+        self._public = {name: pair.public for name, pair in self._keys.items()}
+        self._groups = min(processes or MOST_PROCESSES, len(scenario.sites))
+        # Every process shares this host's cores, so a larger network makes each wait longer for its turn.
+        self._hang_seconds = 6 + len(scenario.sites) / 400 + len(scenario.links) / 20_000
+        self._children: list[_Child] = []
+        self._selector = selectors.DefaultSelector()
+        self._run = Run(self._groups + 1)
+        self._dealt = False
+        self._heard_at = self._moved_at = time.monotonic() + START_SECONDS
+
+    def run(self, transcript: Path | None) -> tuple[Run, Outcome]:
+        """Raises FogwardError, naming the process, if one dies or hangs."""
+        names, run = list(self._keys), self._run
+        needed = max(len(names), 2 * self._groups) + SPARE_DESCRIPTORS
+        if raise_file_limit() < needed:
+            raise FogwardError(
+                f"{len(names)} nodes need {needed} open files; raise `ulimit -n`, or use --in-process"
+            )
+        with contextlib.ExitStack() as pipes, _spawner() as control, self._selector:
+            self._selector.register(control, selectors.EVENT_READ)
+            hang = self._hang_seconds
+            timing = Timing(
+                heartbeat_seconds=hang / 4,
+                drop_seconds=hang,
+                lease_seconds=10 * hang,
+                slow_seconds=1e7,
+                gather_seconds=1e-3,
+            )
+            coordinator = self._spawn(control, [], pipes)
+            self._tell(
+                coordinator, self._options, timing, self._public, transcript and os.fsencode(transcript)
+            )
+            for group in range(self._groups):
+                self._spawn(control, names[group :: self._groups], pipes)
+            while run.outcome is None or len(run.shares) < len(names):
+                self._watch()
+            return run, run.outcome
+
+    def _spawn(self, control: socket.socket, names: list[str], pipes: contextlib.ExitStack) -> _Child:
+        ours, theirs = socket.socketpair()
+        ours.settimeout(START_SECONDS)
+        child = _Child(names, Pipe(pipes.enter_context(ours)))
+        with theirs:
+            try:
+                socket.send_fds(control, [b"n" if names else b"c"], [theirs.fileno()])
+            except OSError:
+                raise FogwardError("the process that starts the nodes has died or hung") from None
+        self._children.append(child)
+        self._selector.register(ours, selectors.EVENT_READ, child)
+        return child
+
+    def _tell(self, child: _Child, *values: object) -> None:
+        try:
+            child.pipe.send(*values)
+        except OSError:
+            raise FogwardError(f"{child} died or hung while starting") from None
+
+    def _watch(self) -> None:
+        # Judged as of before the wait, so that time for which this process was stopped counts for no one.
+        asked_at = time.monotonic()
+        for key, _ in self._selector.select(timeout=0.5):
+            if key.data is None:
+                raise FogwardError("the process that starts the nodes has died")
+            try:
+                for kind, *values in key.data.pipe.read():
+                    self._take(key.data, kind, values)
+            except EOFError:
+                raise FogwardError(f"{key.data} died") from None
+        self._check_for_hangs(asked_at)
+
+    def _take(self, child: _Child, kind: str, values: list[Any]) -> None:
+        run, now = self._run, time.monotonic()
+        if not child.names:
+            self._heard_at = now
+        if kind != "pulse":
+            self._moved_at = now
+        match kind:
+            case "started":
+                child.pid = values[0]
+            case "listening":
+                self._deal(*values)
+            case "event":
+                self._note(msgspec.convert(values[0], Event))
+            case "round":
+                self._on_round(msgspec.convert(values[0], Progress))
+            case "outcome":
+                run.outcome, run.traffic = msgspec.convert(values[0], Outcome), values[1]
+            case "share":
+                run.shares[values[0]] = msgspec.convert(values[1], Share)
+
+    def _deal(self, address: str, coordinator_key: bytes) -> None:
+        profiles = deal_profiles(self._scenario, self._options.privacy, self._public)
+        for group, child in enumerate(self._children[1:]):
+            own = [
+                (profile, self._keys[profile.site.id].secret) for profile in profiles[group :: self._groups]
+            ]
+            self._tell(child, address, coordinator_key, own)
+        self._dealt = True
+        self._heard_at = self._moved_at = time.monotonic()
+
+    def _note(self, event: Event) -> None:
+        if event.kind == "joined" and event.node is not None:
+            self._run.joined.add(event.node)
+            self._on_join(len(self._run.joined))
+        elif event.kind == "lost" and event.node is not None:
+            child = next(child for child in self._children if event.node in child.names)
+            raise FogwardError(f"{child} stopped answering ({event.text})")
+        elif event.kind == "distrust" or event.node is not None:
+            raise FogwardError(f"node {event.node!r}: {event.text}" if event.node else event.text)
+
+    def _check_for_hangs(self, now: float) -> None:
+        """The coordinator reports a node that hangs during the solve. This covers before and after."""
+        run, hang = self._run, self._hang_seconds
+        if now > self._heard_at + (hang if self._dealt else 2 * hang):
+            raise FogwardError(f"{self._children[0]} has hung: no word for {now - self._heard_at:.0f} s")
+        done = run.joined if run.outcome is None else run.shares.keys()
+        if now > self._moved_at + 1.5 * hang:
+            late = [child for child in self._children if any(name not in done for name in child.names)]
+            if late and self._dealt:
+                others = f" and {len(late) - 1} more processes" if len(late) > 1 else ""
+                raise FogwardError(f"{late[0]}{others} hung: no word for {1.5 * hang:.0f} s")
+            if now > self._moved_at + 10 * hang:
+                raise FogwardError(f"the solve has made no progress for {10 * hang:.0f} s")
+
+
+@contextlib.contextmanager
+def _spawner() -> Iterator[socket.socket]:
+    """The spawner and its children get a session of their own, so Ctrl-C reaches only the launcher."""
+    ours, theirs = socket.socketpair()
+    ours.settimeout(START_SECONDS)
+    environment = os.environ | {
+        "OPENBLAS_NUM_THREADS": "1",
+        "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
+    }
+    with theirs:
+        command = [sys.executable, "-P", "-m", "fogward.cluster.spawner", str(theirs.fileno())]
+        process = subprocess.Popen(
+            command,
+            pass_fds=[theirs.fileno()],
+            stdin=subprocess.DEVNULL,
+            env=environment,
+            start_new_session=True,
+        )
+    try:
+        yield ours
+    finally:
+        ours.close()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(timeout=3)
+        if process.returncode != 0:  # it died or hung, and left its children
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+
+
+def _listed(names: Iterable[str]) -> str:
+    quoted = [repr(name) for name in names]
+    more = f" and {len(quoted) - 5} more" if len(quoted) > 5 else ""
+    return f"node {quoted[0]}" if len(quoted) == 1 else f"nodes {', '.join(quoted[:5])}{more}"
