@@ -58,6 +58,10 @@ class Rollout:
         """Whether every gate of the current plan is open."""
         return all(self._gate(name) == Gate.OPEN for name in self._servers)
 
+    def includes(self, process: Process) -> bool:
+        """Whether the current plan was made for this process, and it has not been dropped since."""
+        return process in self._holders and self._holders[process].plan is not None
+
     def publish(self, plans: Mapping[Process, Plan], now: float) -> None:
         self.version += 1
         self.published_at = now

@@ -53,3 +53,9 @@ class KeyPair:
     def write(self, path: Path) -> None:
         """Write the secret, for its owner's eyes only. Raises FileExistsError in place of overwriting."""
         write_atomically(path, f"fogward-secret-key-1 {self.secret.hex()}\n", mode=0o600, replace=False)
+
+
+def parse_public_key(text: object, what: str) -> bytes:
+    if not isinstance(text, str) or not re.fullmatch("[0-9a-fA-F]{64}", text.strip()):
+        raise InputError(f"{what} is not a public key; give the 64 hexadecimal digits that keygen printed")
+    return bytes.fromhex(text.strip())

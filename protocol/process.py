@@ -6,6 +6,8 @@ import os
 import resource
 from typing import Any
 
+from protocol.errors import FogwardError
+
 
 def raise_file_limit() -> int:
     """Each connection takes a descriptor, and the usual soft limit is 1,024. Returns the new limit."""
@@ -28,7 +30,7 @@ def exit_on_faults() -> None:
             loop.default_exception_handler(context)
             return
         error = context.get("exception")
-        trace = None if isinstance(error, OSError) else error
+        trace = None if isinstance(error, OSError | FogwardError) else error
         logging.getLogger("fogward").critical("stopping: %s", error, exc_info=trace)
         os._exit(1)
 

@@ -28,14 +28,14 @@ def _explain(fault: str, values: Any, kind: type) -> str:
             expected, values = next(f.type for f in expected.fields if f.encode_name == name), values[name]
         elif isinstance(expected, inspect.CollectionType) and index:
             expected, values = expected.item_type, values[int(index)]
-        expected, hint = _unwrap(expected)
+        expected, hint = unwrap(expected)
     key = re.sub(r"\[(\d+)\]", lambda match: f" #{int(match[1]) + 1}", path).lstrip(".")
     inside = f" in {key}" if key else ""
     named = re.fullmatch(r"Object (contains unknown|missing required) field `(.*)`", fault, re.DOTALL)
     if named and isinstance(expected, inspect.StructType):
         fields = {field.encode_name: field.type for field in expected.fields}
         if named[2] in fields:
-            return f"{named[2]} is missing{inside}; give {_unwrap(fields[named[2]])[1] or 'it a value'}"
+            return f"{named[2]} is missing{inside}; give {unwrap(fields[named[2]])[1] or 'it a value'}"
         close = difflib.get_close_matches(named[2].lower(), fields, n=1)
         advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(fields)}"
         return f"unknown key {named[2]!r}{inside}; {advice}"
@@ -46,7 +46,7 @@ def _explain(fault: str, values: Any, kind: type) -> str:
     return f"{key} is {repr(values)[:80]}; give {hint or 'a table of keys'}"
 
 
-def _unwrap(info: inspect.Type) -> tuple[inspect.Type, str | None]:
+def unwrap(info: inspect.Type) -> tuple[inspect.Type, str | None]:
     """The type inside `X | None` and `Annotated`, and words for its values."""
     hint = None
     while isinstance(info, inspect.UnionType | inspect.Metadata):

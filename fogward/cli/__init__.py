@@ -11,6 +11,13 @@ from protocol.errors import FogwardError
 # Command name -> "module:function" in this package, in the order that --help lists them.
 COMMANDS = {
     "run": "run:run",
+    "init": "membership:init",
+    "coordinator": "daemons:coordinator",
+    "node": "daemons:node",
+    "keygen": "membership:keygen",
+    "enrol": "membership:enrol",
+    "revoke": "membership:revoke",
+    "status": "status:status",
     "import": "importing:import_sites",
 }
 

@@ -1,0 +1,50 @@
+"""A node's HTTP routes. They show the site's own traffic, so they are off unless configured."""
+
+from collections.abc import Iterator
+
+from aiohttp import web
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from fognode.shell import NodeShell
+from protocol.http import HttpServer, json_response
+from protocol.metrics import labelled
+
+
+class NodeMetrics(Collector):
+    def __init__(self, shell: NodeShell) -> None:
+        self._shell = shell
+
+    def collect(self) -> Iterator[Metric]:
+        shell = self._shell
+        routes = shell.machine.routes
+        for name, description, value in (
+            ("connected", "1 while there is a connection to the coordinator.", shell.contact == "connected"),
+            ("following_plan", "0 while the site stands alone.", routes.mode == "planned"),
+            ("plan_version", "The version of the plan in force here.", routes.version),
+            ("arrival_rate", "Requests per second that arrive at this site.", routes.arrival_rate),
+            ("local_rate", "Of those, the rate to be served here.", routes.local),
+            ("cloud_rate", "Of those, the rate to be sent to the cloud.", routes.cloud),
+            (
+                "inflow_rate",
+                "The rate that neighbours are planned to send here.",
+                sum(routes.inflow.values()),
+            ),
+        ):
+            yield GaugeMetricFamily(f"fogward_site_{name}", description, value)
+        forward = "The rate to be sent to each neighbour."
+        yield labelled(GaugeMetricFamily, "fogward_site_forward_rate", forward, ["target"], routes.forward)
+        refused = "Messages and boxes that this node refused."
+        yield labelled(
+            CounterMetricFamily, "fogward_site_refused_messages", refused, ["reason"], shell.machine.refused
+        )
+        yield CounterMetricFamily(
+            "fogward_site_unsent_messages", "Messages dropped for want of a connection.", shell.unsent
+        )
+
+
+def node_api(shell: NodeShell) -> HttpServer:
+    async def routes(_request: web.Request) -> web.Response:
+        return json_response(shell.machine.routes)
+
+    return HttpServer({"/v1/routes": routes}, NodeMetrics(shell))

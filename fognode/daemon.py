@@ -1,0 +1,109 @@
+"""A node as a service: its files, its log and its optional parts around the shell."""
+
+import logging
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import zmq
+
+from fognode.config import NodeConfig, read_config
+from fognode.limits import limit_warnings
+from fognode.profile import Profile
+from fognode.routes import Routes
+from fognode.shell import NodeShell, Uplink
+from fognode.state import recall_hold, remember_hold
+from protocol.errors import InputError
+from protocol.keys import KeyPair
+from protocol.logs import configure_logging
+from protocol.settings import require_unchanged
+
+if TYPE_CHECKING:
+    from protocol.http import HttpServer
+
+log = logging.getLogger("fognode")
+
+
+class NodeDaemon:
+    """Optional parts listen through `on_routes` and `on_reload`, and change the node's values by `amend`."""
+
+    shell: NodeShell
+
+    def __init__(self, path: Path) -> None:
+        self._path, self.folder = path, path.parent
+        self.config = read_config(path)
+        self.on_routes: list[Callable[[Routes], None]] = []
+        self.on_reload: list[Callable[[NodeConfig], None]] = []
+        self._amendments: dict[str, Callable[[Profile], Profile]] = {}
+        self._uplink = self._uplink_of(self.config)
+        self._hold_seconds = recall_hold(self.folder / self.config.state_file)
+        self._http: HttpServer | None = None
+        configure_logging(self.config.log)
+
+    async def start(self, stack: AsyncExitStack) -> None:
+        config, profile = self.config, self._profile()
+        context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        stack.callback(context.term)
+        remember = partial(remember_hold, self.folder / config.state_file)
+        self.shell = NodeShell(context, profile, self._uplink, self._reroute, remember, self._hold_seconds)
+        stack.callback(self.shell.close)
+        if config.http is not None:
+            from fognode.api import node_api
+
+            self._http = node_api(self.shell)
+            await self._http.start(config.http, self.folder)
+            stack.push_async_callback(self._http.stop)
+        log.info(
+            "node %r started, with %d links, at %s privacy", config.id, len(config.links), config.privacy
+        )
+        _warn_of_limits(profile)
+
+    def reload(self) -> None:
+        old, config = self.config, read_config(self._path)
+        require_unchanged(old, config, "id", "privacy", "state_file")
+        if (old.http and old.http.listen) != (config.http and config.http.listen):
+            raise InputError("listen in [http] cannot change while the daemon runs; restart it")
+        uplink, token = self._uplink_of(config), config.http.token(self.folder) if config.http else None
+        if uplink.keys != self._uplink.keys:
+            raise InputError("the key in secret_key_file cannot change while the daemon runs; restart it")
+        self.config = config
+        configure_logging(config.log)
+        if self._http is not None and config.http is not None:
+            self._http.protect(config.http, token)
+        if uplink != self._uplink:
+            self._uplink = uplink
+            self.shell.redial(uplink)
+        for listener in self.on_reload:
+            listener(config)
+        self.shell.update(self._profile())
+        _warn_of_limits(self.shell.machine.profile)
+
+    def amend(self, part: str, change: Callable[[Profile], Profile]) -> None:
+        """From now on apply `change` to the configured values, in place of that part's last."""
+        self._amendments[part] = change
+        self.shell.update(self._profile())
+
+    def _profile(self) -> Profile:
+        profile = self.config.profile()
+        for change in self._amendments.values():
+            profile = change(profile)
+        return profile
+
+    def _uplink_of(self, config: NodeConfig) -> Uplink:
+        keys = KeyPair.read(self.folder / config.secret_key_file)
+        return Uplink(f"tcp://{config.coordinator}", bytes.fromhex(config.coordinator_key), keys)
+
+    def _reroute(self, routes: Routes) -> None:
+        rates = routes.local, sum(routes.forward.values()), routes.cloud
+        log.debug(
+            "plan %d: %.1f requests/s here, %.1f to neighbours, %.1f to the cloud", routes.version, *rates
+        )
+        for listener in self.on_routes:
+            listener(routes)
+
+
+def _warn_of_limits(profile: Profile) -> None:
+    for warning in limit_warnings([profile.site]):
+        log.warning("%s", warning)

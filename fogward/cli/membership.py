@@ -1,0 +1,161 @@
+"""`fogward init`, `keygen`, `enrol` and `revoke`."""
+
+import re
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+from rich.console import Console
+
+from fogward.cli.output import deliver, json_option, warn
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from protocol.messages import Privacy
+
+_PATH = click.Path(path_type=Path)
+_PORT = click.IntRange(1, 65535)
+_config_option = click.option("--config", required=True, metavar="FILE", type=_PATH, help="coordinator.toml.")
+
+
+@click.command(short_help="Write settings and keys for a whole cluster.")
+@click.argument("scenario_folder", metavar="SCENARIO", type=_PATH)
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path, file_okay=False))
+@click.option(
+    "--host", default="127.0.0.1", show_default=True, help="The coordinator's host, as nodes dial it."
+)
+@click.option("--port", type=_PORT, default=5570, show_default=True, help="Where nodes connect.")
+@click.option("--http-port", type=_PORT, default=8080, show_default=True, help="The API's port, on loopback.")
+@click.option("--privacy", type=click.Choice(["standard", "sealed"]), default="standard", show_default=True)
+@click.option("--force", is_flag=True, help="Replace settings that differ. Keys are always kept.")
+@json_option
+def init(
+    scenario_folder: Path,
+    folder: Path,
+    host: str,
+    port: int,
+    http_port: int,
+    privacy: "Privacy",
+    force: bool,
+    json_target: str | None,
+) -> None:
+    """Write DIR/coordinator and DIR/nodes/<id>, each ready to copy to its host.
+
+    \b
+    Example:
+      fogward init my-city cluster --host coordinator.example.net
+    """
+    from fogward.provision import provision
+    from fogward.scenario.reader import load_scenario
+
+    host = host.strip("[]")
+    if not re.fullmatch(r"(?a)\w[\w.-]{0,252}|[0-9A-Fa-f.]*:[0-9A-Fa-f.]*:[0-9A-Fa-f:.]*", host):
+        raise InputError(f"--host is {host!r}; give a host name or an address, and the port with --port")
+    if port == http_port:
+        raise InputError(f"--port and --http-port are both {port}; give two different ports")
+    scenario = load_scenario(scenario_folder)
+    warn(scenario.warnings)
+    cluster = provision(
+        scenario, folder, host=host, port=port, http_port=http_port, privacy=privacy, force=force
+    )
+    hub, nodes = (
+        str(cluster.coordinator_config),
+        {name: str(path) for name, path in cluster.node_configs.items()},
+    )
+
+    def show(console: Console) -> None:
+        console.print(
+            f"Wrote a coordinator and {len(nodes)} nodes to {folder}, with {cluster.new_keys} new keys."
+        )
+        console.print("Copy each folder to its host, then start them in any order:")
+        console.print(f"  fogward coordinator --config {shlex.quote(hub)}", soft_wrap=True)
+        console.print(f"  fogward node --config {shlex.quote(next(iter(nodes.values())))}", soft_wrap=True)
+        if host == "127.0.0.1":
+            console.print(
+                "The nodes dial 127.0.0.1. For other hosts, run this again with --host and --force."
+            )
+
+    deliver(
+        {"format": 1, "coordinator": hub, "nodes": nodes, "new_keys": cluster.new_keys}, json_target, show
+    )
+
+
+@click.command(short_help="Make a key for a node or a coordinator.")
+@click.argument("file", type=_PATH)
+@click.option("--show", is_flag=True, help="Print the public key of an existing FILE.")
+@json_option
+def keygen(file: Path, show: bool, json_target: str | None) -> None:
+    """Write a secret key to FILE, with mode 0600, and print its public key. FILE is never overwritten.
+
+    \b
+    Example:
+      fogward keygen node.key
+    """
+    from protocol.files import check_writable
+    from protocol.keys import KeyPair
+
+    keys = KeyPair.read(file) if show else KeyPair.generate()
+    if not show:
+        check_writable(file)
+        try:
+            keys.write(file)
+        except FileExistsError:
+            raise InputError(f"{file} exists and was left as it is; --show prints its public key") from None
+    public = keys.public.hex()
+    deliver({"format": 1, "public_key": public}, json_target, lambda console: console.out(public))
+
+
+@click.command(short_help="Let a node join.")
+@click.argument("name")
+@click.argument("public_key")
+@_config_option
+@click.option("--replace", is_flag=True, help="Give an enrolled node a new key.")
+@json_option
+def enrol(name: str, public_key: str, config: Path, replace: bool, json_target: str | None) -> None:
+    """Let the holder of PUBLIC_KEY join as NAME. A running coordinator notices within a second.
+
+    \b
+    Example:
+      fogward enrol --config coordinator.toml docks "$(fogward keygen --show node.key)"
+    """
+    from coordinator.enrolment import editing_enrolled
+    from protocol.keys import parse_public_key
+
+    key = parse_public_key(public_key, "PUBLIC_KEY")
+    with editing_enrolled(_enrolled_file(config)) as enrolled:
+        if enrolled.get(name, key) != key and not replace:
+            raise InputError(f"{name!r} is enrolled with another key; add --replace to change it")
+        enrolled[name] = key
+    _report("Enrolled", name, len(enrolled), json_target)
+
+
+@click.command(short_help="Shut a node out.")
+@click.argument("name")
+@_config_option
+@json_option
+def revoke(name: str, config: Path, json_target: str | None) -> None:
+    """Withdraw the key of NAME. A running coordinator drops the node within a second, and plans again.
+
+    \b
+    Example:
+      fogward revoke --config coordinator.toml docks
+    """
+    from coordinator.enrolment import editing_enrolled
+
+    path = _enrolled_file(config)
+    with editing_enrolled(path) as enrolled:
+        if enrolled.pop(name, None) is None:
+            raise InputError(f"{name!r} is not enrolled; the names are in {path}")
+    _report("Revoked", name, len(enrolled), json_target)
+
+
+def _enrolled_file(config: Path) -> Path:
+    from coordinator.config import read_config
+
+    return config.parent / read_config(config).enrolled_file
+
+
+def _report(done: str, name: str, count: int, json_target: str | None) -> None:
+    text = f"{done} {name!r}. Nodes enrolled: {count}."
+    deliver({"format": 1, "node": name, "enrolled": count}, json_target, lambda console: console.out(text))

@@ -1,0 +1,130 @@
+"""The folders of a whole cluster, made from a scenario: one for the coordinator and one for each node."""
+
+import hashlib
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+import tomli_w
+from msgspec import structs
+
+from coordinator.config import CONFIG_FORMAT as COORDINATOR_FORMAT
+from coordinator.enrolment import enrolled_text
+from fognode.config import CONFIG_FORMAT as NODE_FORMAT
+from fognode.config import Link
+from fognode.site import Site
+from fogward.scenario.model import Scenario
+from protocol.errors import InputError
+from protocol.files import write_atomically
+from protocol.keys import KeyPair
+from protocol.messages import Privacy
+from protocol.settings import is_loopback
+
+
+@dataclass(frozen=True)
+class Cluster:
+    coordinator_config: Path
+    node_configs: dict[str, Path]
+    new_keys: int
+
+
+def provision(
+    scenario: Scenario,
+    folder: Path,
+    *,
+    host: str = "127.0.0.1",
+    port: int,
+    http_port: int,
+    privacy: Privacy = "standard",
+    force: bool = False,
+) -> Cluster:
+    """Write the folders, keeping every key that is there. Nothing is written if anything is in the way.
+
+    `host` is the coordinator's, as the nodes will dial it. With `force`, other files are replaced.
+    """
+    names = [site.id for site in scenario.sites]
+    homes = {name: folder / "nodes" / safe for name, safe in zip(names, folder_names(names), strict=True)}
+    hub = folder / "coordinator"
+    key_files = [hub / "coordinator.key", *(home / "node.key" for home in homes.values())]
+    new = {path: KeyPair.generate() for path in key_files if not path.exists()}
+    own, *others = [(new.get(path) or KeyPair.read(path)).public for path in key_files]
+    public = dict(zip(names, others, strict=True))
+
+    address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    listen = address if is_loopback(host) else f"[::]:{port}" if ":" in host else f"0.0.0.0:{port}"
+    settings = {"format": COORDINATOR_FORMAT, "listen": listen, "privacy": privacy}
+    texts = {
+        hub / "coordinator.toml": tomli_w.dumps(settings | {"http": {"listen": f"127.0.0.1:{http_port}"}}),
+        hub / "enrolled.toml": enrolled_text(public),
+    }
+    uplink = {"coordinator": address, "coordinator_key": own.hex(), "privacy": privacy}
+    for site, links in zip(scenario.sites, _links(scenario, public), strict=True):
+        texts[homes[site.id] / "node.toml"] = _node_text(site, uplink, links)
+
+    stale = [path for path, text in texts.items() if path.exists() and path.read_bytes() != text.encode()]
+    if stale and not force:
+        raise InputError(
+            f"{stale[0]} exists and differs from what init would write; "
+            "choose another folder, or add --force to replace the settings and keep the keys"
+        )
+    for path, keys in new.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        keys.write(path)
+    for path, text in texts.items():
+        if path in stale or not path.exists():
+            write_atomically(path, text)
+    return Cluster(
+        hub / "coordinator.toml", {name: home / "node.toml" for name, home in homes.items()}, len(new)
+    )
+
+
+def folder_names(names: Sequence[str]) -> list[str]:
+    """Each id as a folder's name: itself where any file system takes it, else a tame form and a digest."""
+    folded = [unicodedata.normalize("NFC", name).casefold() for name in names]
+    uses = Counter(folded)
+
+    def safe(name: str, shared: bool) -> str:
+        if not shared and len(name.encode()) <= 200 and re.fullmatch(r"\w([\w .,()+@-]*[\w)])?", name):
+            return name
+        return f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[:40]}~{hashlib.sha256(name.encode()).hexdigest()[:10]}"
+
+    return [safe(name, uses[key] > 1) for name, key in zip(names, folded, strict=True)]
+
+
+def _links(scenario: Scenario, public: Mapping[str, bytes]) -> Iterator[list[Link]]:
+    names, links = [site.id for site in scenario.sites], scenario.links
+    into: list[dict[str, float]] = [{} for _ in names]
+    out: list[dict[str, float]] = [{} for _ in names]
+    for source, target, rtt_ms in zip(
+        links.source.tolist(), links.target.tolist(), links.rtt_ms.tolist(), strict=True
+    ):
+        into[target][names[source]] = out[source][names[target]] = rtt_ms
+    for sources, targets in zip(into, out, strict=True):
+        yield [
+            Link(
+                node=name,
+                rtt_ms=rtt_ms,
+                direction="out" if name not in sources else "both" if name in targets else "in",
+                public_key=public[name].hex(),
+            )
+            for name, rtt_ms in (targets | sources).items()
+        ]
+
+
+def _node_text(site: Site, uplink: Mapping[str, str], links: Sequence[Link]) -> str:
+    """The links are inline tables, so that a key added at the end of the file is still a top-level one."""
+    stated = {
+        f.name: getattr(site, f.name) for f in structs.fields(Site) if getattr(site, f.name) != f.default
+    }
+    rows = "".join(
+        f"    {{ {', '.join(tomli_w.dumps(msgspec.to_builtins(link)).split(chr(10))[:-1])} }},\n"
+        for link in links
+    )
+    return (
+        f"format = {NODE_FORMAT}\n\n# This site's own values. After a change, send the daemon SIGHUP.\n"
+        f"{tomli_w.dumps(stated)}\n{tomli_w.dumps(uplink)}\nlinks = [\n{rows}]\n"
+    )
