@@ -21,6 +21,9 @@ class Method(Protocol):
     def update(self, flow: Floats) -> Floats:
         """Take the service vectors, and return the flows from which to make a plan."""
 
+    def restart(self) -> None:
+        """Go on from here with a changed problem, as when a server is put to sleep."""
+
     def resume(self, earlier: "Method", source_was: Indices, link_was: Indices) -> None:
         """Start from where `earlier` stopped. The maps give positions there, or -1 for what is new."""
 
@@ -38,6 +41,9 @@ class AdmmVs:
         self._admm.update(flow, self._step)
         return flow
 
+    def restart(self) -> None:
+        self._admm.restart()
+
     def resume(self, earlier: Method, source_was: Indices, link_was: Indices) -> None:
         if isinstance(earlier, AdmmVs):
             self._admm.resume(earlier._admm, source_was, link_was)
@@ -50,18 +56,21 @@ class Subgradient:
         self._layout, self._step = layout, step
         self._price = opening_price
         self._mean = np.zeros(len(layout.source))
-        self._rounds = 0
+        self._rounds = self._averaged = 0
 
     def ask(self) -> tuple[Floats, None]:
         return self._price, None
 
     def update(self, flow: Floats) -> Floats:
-        self._rounds += 1
+        self._rounds, self._averaged = self._rounds + 1, self._averaged + 1
         demand = self._layout.demand
         unserved = ratio(demand - self._layout.sent(flow), demand)
         self._price = np.maximum(self._price + self._step / np.sqrt(self._rounds) * unserved, 0)
-        self._mean = self._mean + 2 / (self._rounds + 1) * (flow - self._mean)
+        self._mean = self._mean + 2 / (self._averaged + 1) * (flow - self._mean)
         return self._mean
+
+    def restart(self) -> None:
+        self._averaged = 0
 
     def resume(self, earlier: Method, source_was: Indices, link_was: Indices) -> None:
         if isinstance(earlier, Subgradient):

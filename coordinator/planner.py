@@ -8,7 +8,7 @@ from coordinator.methods import choose_method
 from coordinator.options import Options
 from coordinator.recovery import Recovery
 from protocol.arrays import Floats, Indices
-from protocol.rounds import Answer, Directive, Layout, Query, Totals
+from protocol.rounds import Answer, Directive, Layout, Move, Query, Totals
 
 
 class Planner:
@@ -43,6 +43,8 @@ class Planner:
         if directive.keep:
             self.best = self._costed
         self._move = directive.move
+        if directive.move.max(initial=0) >= Move.STAY:
+            self._method.restart()
 
 
 def _link_keys(layout: Layout, position: Indices, nodes: int) -> Indices:

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import Struct
 
 from coordinator.options import Options
+from coordinator.sleepsearch import SleepSearch
 from protocol.rounds import Directive, Totals
 
 Status = Literal["optimal", "feasible", "round_limit", "time_limit"]
@@ -33,6 +34,7 @@ class Supervisor:
         self._options = options
         self._per_request_ms = 1000 / total_demand if total_demand > 0 else 0.0
         self._no_move = np.zeros(nodes, np.intp)
+        self._search = SleepSearch(nodes, options)
         self._cost, self._delay, self._bound = math.inf, math.inf, 0.0
         self.history: list[Progress] = []
         self.status: Status | None = None
@@ -41,17 +43,20 @@ class Supervisor:
         keep = totals.cost < self._cost
         if keep:
             self._cost, self._delay = totals.cost, totals.delay
-        self._bound = min(max(self._bound, totals.bound), self._cost)
+        move = self._search.step(totals, elapsed_seconds)
+        self._bound = min(max(self._bound, totals.bound, self._search.bound), self._cost)
         unit = self._per_request_ms
         figures = (self._cost * unit, self._bound * unit, self._delay * unit)
         self.history.append(Progress(len(self.history) + 1, *figures))
-        self.status = self._verdict(elapsed_seconds)
-        return Directive(keep, self._no_move)
+        self.status = self._verdict(elapsed_seconds, searched=move is None)
+        return Directive(keep, self._no_move if move is None else move)
 
-    def _verdict(self, elapsed_seconds: float) -> Status | None:
+    def _verdict(self, elapsed_seconds: float, searched: bool) -> Status | None:
         options, latest = self._options, self.history[-1]
         if latest.gap <= options.target_gap:
             return "optimal"
+        if searched:
+            return "feasible"
         if latest.round >= options.round_limit:
             return "round_limit"
         if options.time_limit is not None and elapsed_seconds >= options.time_limit:

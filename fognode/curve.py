@@ -9,8 +9,13 @@ import numpy as np
 from fognode.limits import Limits
 from fognode.queueing import Queues
 from fognode.site import Site
-from protocol.arrays import Floats, Indices, ratio
+from protocol.arrays import Flags, Floats, Indices, ratio
 from protocol.rounds import Objective
+
+# Offers stay this far under a cap, so that rounding in sums made elsewhere cannot pass it.
+OFFERED_SHARE = 1 - 1e-9
+# A floor that equals the cap must still be met by such an offer.
+FLOOR_SHARE = OFFERED_SHARE**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +51,17 @@ class Curve:
         return type(self)(self.queues.take(index), *(figure[index] for figure in figures))
 
     def within_reach(self, demand: Floats) -> Self:
-        """The same servers, but shut where all the `demand` that can reach one is under its floor."""
-        usable = self.floor <= demand
-        return replace(self, floor=self.floor * usable, cap=self.cap * usable)
+        """The same servers, but shut where the `demand` that can reach one is none, or under its floor."""
+        usable = (self.floor <= demand) & (demand > 0) & (self.cap > 0)
+        return replace(self, floor=self.floor * usable, cap=self.cap * usable, opening=self.opening * usable)
+
+    @property
+    def has_choice(self) -> Flags:
+        """Where being in use or not is a decision of its own, so that the cost is not convex."""
+        return (self.opening > 0) | (self.floor > 0)
+
+    def under_floor(self, load: Floats) -> Flags:
+        return load < FLOOR_SHARE * self.floor
 
     def cost(self, load: Floats) -> Floats:
         """f."""

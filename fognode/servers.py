@@ -5,17 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fognode.curve import Curve
+from fognode.curve import OFFERED_SHARE, Curve
+from fognode.duty import Duty
 from fognode.power import Power
 from fognode.site import Site
 from fognode.subproblems import lagrangian_flow, proximal_flow, within_cap
 from protocol.arrays import Floats, ratio
-from protocol.rounds import Answer, Columns, Objective, Query
-
-# Offers stay this far under a cap, so that rounding in sums made elsewhere cannot pass it.
-OFFERED_SHARE = 1 - 1e-9
-# A floor that equals the cap must still be met by such an offer.
-FLOOR_SHARE = OFFERED_SHARE**2
+from protocol.rounds import Answer, Columns, Move, Objective, Query
 
 
 class Servers:
@@ -36,30 +32,42 @@ class Servers:
         self._round_trip[columns.cloud] = [site.cloud_rtt_ms / 1000 for site in sites]
         self.delay = self._round_trip.copy()
         self.delay[columns.cloud] = cloud_cost(sites, objective, total_demand)
+        self._duty = Duty(columns, self.curve) if self.curve.has_choice.any() else None
 
     def answer(self, query: Query) -> Answer:
-        columns, curve = self.columns, self.curve
+        """One round. What the moves of earlier rounds decided stays in force."""
+        columns, curve, duty, plan = self.columns, self.curve, self._duty, query.candidate
         margin = query.price - self.delay
         flow = lagrangian_flow(columns, self._curve_by_link, margin)
         # With p·λ, the minima of the plain Lagrangians add up to a lower bound on the optimum.
-        in_use = curve.opening + curve.cost(columns.load(flow)) - columns.load(margin * flow)
-        bound = np.minimum(in_use, 0) + curve.unused - (margin * flow)[columns.cloud]
-        bound += query.price[columns.cloud] * columns.demand
-        if query.pull is not None:
-            flow = proximal_flow(columns, curve, margin, query.pull)
-        figures = [self.cost(query.candidate), bound, self.response(query.candidate)]
-        return Answer(self.trim(flow), np.stack(figures, axis=1))
+        gain = columns.load(margin * flow) - curve.opening - curve.cost(columns.load(flow))
+        out_of_use = curve.unused + (query.price * columns.link_demand - margin * flow)[columns.cloud]
+        cost, bound = self.cost(plan), out_of_use - np.maximum(gain, 0)
+        if duty is None:
+            search = [bound, cost, *np.zeros((2, columns.nodes))]
+            if query.pull is not None:
+                flow = proximal_flow(columns, curve, margin, query.pull)
+        else:
+            duty.obey(query.move)
+            duty.observe(plan, gain)
+            relaxed = duty.relaxed_cost() + curve.unused + columns.total(self.delay * plan)
+            undecided = duty.undecided() & (query.move != Move.QUIET)
+            search = [out_of_use - gain * duty.in_use(), relaxed, undecided, duty.starved()]
+            flow = columns.only(duty.in_use(), flow) if query.pull is None else duty.offer(margin, query.pull)
+        figures = np.stack([cost, bound, self.response(plan), *search], axis=1)
+        return Answer(within_cap(columns, OFFERED_SHARE * curve.cap, flow), figures)
 
     def trim(self, flow: Floats) -> Floats:
-        """As much of `flow` as each server can carry."""
-        return within_cap(self.columns, OFFERED_SHARE * self.curve.cap, flow)
+        """As much of `flow` as each server can carry, which is none of it under a floor."""
+        flow = within_cap(self.columns, OFFERED_SHARE * self.curve.cap, flow)
+        return self.columns.only(~self.curve.under_floor(self.columns.load(flow)), flow)
 
     def cost(self, plan: Floats) -> Floats:
         """Each node's part of a plan's objective: infinite where the plan breaks that node's limits."""
         curve, load = self.curve, self.columns.load(plan)
         cost = curve.cost(np.minimum(load, curve.cap)) + self.columns.total(self.delay * plan)
         cost += curve.unused + curve.opening * (load > 0)
-        allowed = (load <= curve.cap) & ((load >= FLOOR_SHARE * curve.floor) | (load == 0))
+        allowed = (load <= curve.cap) & (~curve.under_floor(load) | (load == 0))
         return np.where(allowed, cost, math.inf)
 
     def response(self, plan: Floats) -> Floats:

@@ -18,6 +18,7 @@ CoupledStep = Callable[[Floats, Floats], tuple[Floats, Floats]]
 # which is what the convergence proof for a varying metric asks.
 ADAPTIVE_ROUNDS = 100
 LEAST_SCALE = 1e-4  # of the opening price; a price that tends to zero must not make a weight infinite
+LEAST_SCALE_IN_SEARCH = 0.1  # a floor on a load can drive a price through zero, where it must not stick
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Admm:
         self._source, self._demand = source, demand
         self._link_demand: Floats = demand[source]
         self._even: Floats = 1 / np.bincount(source)[source]
+        self._opening = opening_price
         self._least_scale = LEAST_SCALE * opening_price
         self._rounds = 0
         self._scale = opening_price.copy()
@@ -63,6 +65,11 @@ class Admm:
         self._share = self._as_shares(np.where(kept, earlier._share[link_was], self._even))
         self.weight = self._weigh()
 
+    def restart(self) -> None:
+        """Let the weights follow the iterates afresh, because the problem has changed."""
+        self._rounds = 0
+        self._least_scale = LEAST_SCALE_IN_SEARCH * self._opening
+
     def update(self, flow: Floats, coupled_step: CoupledStep | None = None) -> None:
         """Take the service vectors of one round: project them onto the demand, and move the prices."""
         relaxed = self.anchor + self.metric.relaxation * (flow - self.anchor)
@@ -79,7 +86,7 @@ class Admm:
     def _adapt(self, flow: Floats) -> None:
         self._rounds += 1
         pace = self.metric.adaptation * min(1.0, ADAPTIVE_ROUNDS / self._rounds) ** 2
-        aim = np.maximum(np.maximum(self.price, self._scale / 4), self._least_scale)
+        aim = np.maximum(np.maximum(np.abs(self.price), self._scale / 4), self._least_scale)
         self._scale = self._scale ** (1 - pace) * aim**pace
         self._share = self._share + pace * (ratio(flow, self._link_demand) - self._share)
         self.weight = self._weigh()

@@ -5,12 +5,13 @@ them, and last its link to the cloud. Columns lie end to end, so one node is a b
 """
 
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Literal, NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
-from protocol.arrays import Floats, Indices, sum_by
+from protocol.arrays import Flags, Floats, Indices, sum_by
 
 
 class Objective(Struct, frozen=True):
@@ -41,6 +42,10 @@ class Columns:
     def load(self, flow: Floats) -> Floats:
         """What each server carries."""
         return self.total(flow * self.queued)
+
+    def only(self, servers: Flags, flow: Floats) -> Floats:
+        """`flow` on the links into `servers` and to the cloud, and nothing on the rest."""
+        return flow * np.where(servers[self.owner], 1.0, 1 - self.queued)
 
     def span(self, node: int) -> slice:
         return slice(self.starts[node], self.ends[node])
@@ -86,6 +91,29 @@ class Pull:
     coupling: Floats  # κ, for each node
 
 
+class Move(IntEnum):
+    """A step in the search over which servers are in use. Each node applies it to its own state.
+
+    A server is *free* (on its convex envelope) or *held*, on or off. A free one that the last plan uses
+    only in part is *undecided*. One held on that cannot find work enough for its floor is *starved*.
+    From `STAY` up, a code also says that the problem has changed somewhere; every node then gets one.
+    """
+
+    NONE = 0
+    QUIET = 1  # leave yourself out of this round's count of the undecided
+    SAVE = 2  # remember your state
+    STAY = 3
+    FREE = 4
+    ROUND = 5  # if free, hold the nearer state
+    SETTLE = 6  # the same, if undecided
+    FLIP = 7  # if held, hold the other state
+    RESTORE = 8  # go back to the state that you saved
+    YIELD = 9  # if starved, hold off
+    DROP = 10  # if under your floor, hold off
+    REPENT = 11  # if the prices favour the state that you do not hold, become free
+    LEAN = 128  # + k: if undecided and in use k% of the time or more, hold on; or off, if far under a floor
+
+
 @dataclass(frozen=True, eq=False)
 class Query:
     """Without `pull`, a node answers with the minimiser of its plain Lagrangian."""
@@ -93,7 +121,7 @@ class Query:
     price: Floats
     pull: Pull | None
     candidate: Floats  # a plan to be costed
-    move: Indices  # for each node, a step in the search over sleep decisions; 0 is none
+    move: Indices  # for each node, a `Move`
 
 
 class Totals(NamedTuple):
@@ -102,6 +130,10 @@ class Totals(NamedTuple):
     cost: float  # of the candidate
     bound: float  # on the optimum
     delay: float  # the part of `cost` that is response time, at its true weight
+    narrowed: float  # a bound on the plans that keep the states now held
+    relaxed: float  # the candidate's cost with each free server on its envelope
+    undecided: float  # a count of servers
+    starved: float  # likewise
 
 
 @dataclass(frozen=True, eq=False)
