@@ -18,6 +18,8 @@ COMMANDS = {
     "enrol": "membership:enrol",
     "revoke": "membership:revoke",
     "status": "status:status",
+    "simulate": "simulate:simulate",
+    "demo": "demo:demo",
     "import": "importing:import_sites",
 }
 

@@ -1,0 +1,136 @@
+"""`fogward demo`: a service to put Fogward in front of, and users to call it."""
+
+import asyncio
+import contextlib
+import math
+import signal
+from collections import Counter
+from collections.abc import Coroutine
+from random import Random
+from typing import Annotated, Any
+
+import click
+from msgspec import Meta, Struct
+from rich.console import Console
+
+from fognode.proxy.settings import parse_address
+from fognode.site import Milliseconds, Workers
+from fogward.cli.output import deliver, json_option
+from fogward.demo.service import DemoService
+from fogward.demo.users import Reply, send_all, shifting_calls
+from protocol.errors import FogwardError, InputError
+from protocol.validation import validated
+
+PATIENCE_SECONDS = 30.0
+
+_Seconds = Annotated[float, Meta(gt=0, le=1e9, description="a number of seconds above 0")]
+_Rate = Annotated[float, Meta(gt=0, le=10_000, description="requests per second, up to 10000")]
+
+
+class _Service(Struct):
+    service_rate: _Rate | None
+    workers: Workers
+    delay_ms: Milliseconds
+
+
+class _Demand(Struct):
+    rate: _Rate
+    swing: Annotated[float, Meta(ge=0, le=1, description="a share from 0 to 1")]
+    period: _Seconds
+    seconds: _Seconds | None
+
+
+@click.group()
+def demo() -> None:
+    """Run a demo service, or demand for one.
+
+    \b
+    Example:
+      fogward demo serve --name centre --service-rate 80
+      fogward demo demand http://127.0.0.1:9000/ --rate 40 --seconds 10
+    """
+
+
+@demo.command()
+@click.option("--name", default="demo", show_default=True, help="What each response says answered it.")
+@click.option("--listen", default="127.0.0.1:9000", show_default=True, metavar="HOST:PORT")
+@click.option("--service-rate", type=float, help="Requests/s that it can serve.  [default: no limit]")
+@click.option("--workers", default=1, show_default=True, help="Requests that it serves at once.")
+@click.option("--delay-ms", default=0.0, help="Added to every response, as distance would be.")
+@click.option("--steady", is_flag=True, help="Equal service times instead of exponential ones.")
+def serve(name: str, listen: str, steady: bool, **given: float | None) -> None:
+    """Answer every request after a wait in a queue. /healthz skips the queue.
+
+    \b
+    Example:
+      fogward demo serve --name centre --listen 127.0.0.1:9000 --service-rate 80
+    """
+    address, chosen, random = parse_address(listen, "--listen"), validated(given, _Service), Random()
+    service = DemoService(
+        name,
+        chosen.service_rate,
+        lambda _: 1.0 if steady else random.expovariate(1),
+        chosen.workers,
+        chosen.delay_ms / 1000,
+    )
+
+    async def serve_for_ever() -> None:
+        async with service.serving(address):
+            click.echo(f"{name} is serving on http://{address}/", err=True)
+            await asyncio.Event().wait()
+
+    asyncio.run(_until_stopped(serve_for_ever()))
+
+
+@demo.command()
+@click.argument("urls", nargs=-1, required=True, metavar="URL...")
+@click.option("--rate", default=10.0, show_default=True, help="Mean requests/s to each URL.")
+@click.option("--swing", default=0.0, help="The share by which each rate rises and falls, the URLs in turn.")
+@click.option("--period", default=120.0, show_default=True, help="Seconds from one peak to the next.")
+@click.option("--seconds", type=float, help="How long to go on.  [default: until stopped]")
+@json_option
+def demand(urls: tuple[str, ...], json_target: str | None, **given: float | None) -> None:
+    """Send GET requests at random times, and count who answered.
+
+    \b
+    Example:
+      fogward demo demand http://127.0.0.1:8000/ --rate 40 --swing 0.8 --seconds 60
+    """
+    chosen = validated(given, _Demand)
+    for url in urls:
+        if not url.startswith(("http://", "https://")):
+            raise InputError(f"{url!r} is not a URL; give one such as http://127.0.0.1:8000/")
+    served_by, errors, waited = Counter[str](), 0, 0.0
+
+    def count(reply: Reply) -> None:
+        nonlocal errors, waited
+        if reply.served_by is None:
+            errors += 1
+        else:
+            served_by[reply.served_by or reply.call.url] += 1
+            waited += reply.seconds
+
+    calls = shifting_calls(
+        urls, chosen.rate, chosen.swing, chosen.period, chosen.seconds or math.inf, Random()
+    )
+    asyncio.run(_until_stopped(send_all(calls, count, PATIENCE_SECONDS)))
+    answered = served_by.total()
+    if errors and not answered:
+        raise FogwardError(f"all {errors} requests failed; check that {urls[0]} is being served")
+    mean_ms = 1000 * waited / max(answered, 1)
+
+    def show(console: Console) -> None:
+        console.print(f"{answered:,} answered in a mean of {mean_ms:.1f} ms, {errors:,} failed")
+        for name, requests in served_by.most_common():
+            console.print(f"{requests:>9,}  {name}")
+
+    result = {"format": 1, "mean_response_ms": mean_ms, "errors": errors, "served_by": served_by}
+    deliver(result, json_target, show)
+
+
+async def _until_stopped(work: Coroutine[Any, Any, None]) -> None:
+    task = asyncio.create_task(work)
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(stop, task.cancel)
+    with contextlib.suppress(asyncio.CancelledError):
+        await task

@@ -1,0 +1,1 @@
+"""A stand-in for a real service, and for its users."""

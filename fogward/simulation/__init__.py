@@ -1,0 +1,1 @@
+"""Requests against a routing policy, simulated one by one."""
