@@ -1,11 +1,10 @@
 """The two ways to move prices: ADMM-VS, and the subgradient method with dual decomposition."""
 
-from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from coordinator.coupling import coupled_step
+from coordinator.coupling import Coupling
 from coordinator.options import Options
 from protocol.admm import COUPLED, DIAGONAL, Admm, Metric
 from protocol.arrays import Floats, Indices, ratio
@@ -29,16 +28,17 @@ class Method(Protocol):
 
 
 class AdmmVs:
+    """With κ = 0: the metric is diagonal, and each source's update needs only its own row."""
+
     def __init__(self, layout: Layout, opening_price: Floats, metric: Metric) -> None:
         self._admm = Admm(layout.source, layout.demand, opening_price, metric)
-        self._coupling = np.full(layout.nodes, metric.coupling)
-        self._step = partial(coupled_step, layout, self._coupling) if metric.coupling else None
 
     def ask(self) -> tuple[Floats, Pull]:
-        return self._admm.price, Pull(self._admm.anchor, self._admm.weight, self._coupling)
+        admm = self._admm
+        return admm.price, Pull(admm.anchor, admm.weight, np.zeros(len(admm.price)))
 
     def update(self, flow: Floats) -> Floats:
-        self._admm.update(flow, self._step)
+        self._admm.update(flow)
         return flow
 
     def restart(self) -> None:
@@ -47,6 +47,31 @@ class AdmmVs:
     def resume(self, earlier: Method, source_was: Indices, link_was: Indices) -> None:
         if isinstance(earlier, AdmmVs):
             self._admm.resume(earlier._admm, source_was, link_was)
+
+
+class CoupledAdmmVs(AdmmVs):
+    def __init__(self, layout: Layout, opening_price: Floats) -> None:
+        super().__init__(layout, opening_price, COUPLED)
+        self._coupling = Coupling(layout)
+
+    def ask(self) -> tuple[Floats, Pull]:
+        admm = self._admm
+        return admm.price, Pull(admm.anchor, admm.weight, self._coupling.kappa)
+
+    def update(self, flow: Floats) -> Floats:
+        asked = self.ask()
+        self._admm.update(flow, self._coupling.step)
+        self._coupling.learn(*asked, flow, self._admm.freedom)
+        return self._coupling.balance(flow)
+
+    def restart(self) -> None:
+        super().restart()
+        self._coupling.restart()
+
+    def resume(self, earlier: Method, source_was: Indices, link_was: Indices) -> None:
+        super().resume(earlier, source_was, link_was)
+        if isinstance(earlier, CoupledAdmmVs):
+            self._coupling.resume(earlier._coupling, source_was)
 
 
 class Subgradient:
@@ -88,4 +113,6 @@ def choose_method(layout: Layout, price_hint: Floats, options: Options) -> Metho
     if options.chosen_metric == "fixed":
         mean_demand = layout.demand[busy].mean() if busy.any() else 1.0
         return AdmmVs(layout, opening, Metric(rho=given or typical / mean_demand))
-    return AdmmVs(layout, opening, COUPLED if options.chosen_metric == "coupled" else DIAGONAL)
+    if options.chosen_metric == "diagonal":
+        return AdmmVs(layout, opening, DIAGONAL)
+    return CoupledAdmmVs(layout, opening)

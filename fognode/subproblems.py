@@ -12,9 +12,9 @@ PRECISION = 1e-11
 
 def lagrangian_flow(columns: Columns, curve_by_link: Curve, margin: Floats) -> Floats:
     """Minimise f(x) − Σ margin · φ over 0 ≤ φ ≤ λ: fill the best margins first, until f′ meets them."""
-    # The cloud's link sorts last, where it already is.
-    order = np.lexsort((np.where(columns.queued, -margin, np.inf), columns.owner))
-    offered = np.minimum(columns.link_demand[order], curve_by_link.cap) * columns.queued
+    # Complex numbers sort by column and then by margin, in a fraction of the time that lexsort takes.
+    order = (columns.owner - 1j * margin).argsort(kind="stable")
+    offered = (np.minimum(columns.link_demand, curve_by_link.cap) * columns.queued)[order]
     # The running sum crosses columns, so it is taken in shares of each: a giant must not round away a dwarf.
     whole = columns.total(offered)[columns.owner]
     share = ratio(offered, whole)

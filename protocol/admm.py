@@ -17,24 +17,28 @@ CoupledStep = Callable[[Floats, Floats], tuple[Floats, Floats]]
 # The weights follow the iterates for this many rounds. Their changes are summable after that,
 # which is what the convergence proof for a varying metric asks.
 ADAPTIVE_ROUNDS = 100
-LEAST_SCALE = 1e-4  # of the opening price; a price that tends to zero must not make a weight infinite
 LEAST_SCALE_IN_SEARCH = 0.1  # a floor on a load can drive a price through zero, where it must not stick
+LEAST_SCALE = 1e-7  # of the opening price; a price that tends to zero must not make a weight infinite
+# A link's boost grows by this factor in a round in which its anchor keeps its direction, or else shrinks.
+BOOST_UP, BOOST_DOWN = 1.35, 0.625
+LEAST_BOOST = 0.003
+FULL_SHARE = 1 - 1e-8
 
 
 @dataclass(frozen=True)
 class Metric:
-    """w = gain · λ · (share + floor / options) / scale, or 1 / `rho` where that is given."""
+    """w = gain · boost · λ · (share + floor / options) / scale, or 1 / `rho` where that is given."""
 
     gain: float = 0.0  # k
     floor: float = 0.0
-    coupling: float = 0.0  # κ
+    most_boost: float = 1.0
     relaxation: float = 1.0  # α
     adaptation: float = 0.0  # β
     rho: float | None = None
 
 
-COUPLED = Metric(gain=6.0, floor=0.05, coupling=0.9, relaxation=1.6, adaptation=0.4)
-DIAGONAL = Metric(gain=1.5, floor=0.4, relaxation=1.7, adaptation=0.4)
+COUPLED = Metric(gain=9.0, floor=0.01, most_boost=30.0, relaxation=1.6, adaptation=0.55)
+DIAGONAL = Metric(gain=1.7, floor=0.35, relaxation=1.75, adaptation=0.35)
 
 
 class Admm:
@@ -50,6 +54,7 @@ class Admm:
         self._rounds = 0
         self._scale = opening_price.copy()
         self._share = self._even.copy()
+        self._boost, self._heading = np.ones(len(source)), np.zeros(len(source))
         self.price = opening_price.copy()
         self.anchor: Floats = self._even * self._link_demand
         self.weight = self._weigh()
@@ -72,7 +77,8 @@ class Admm:
 
     def update(self, flow: Floats, coupled_step: CoupledStep | None = None) -> None:
         """Take the service vectors of one round: project them onto the demand, and move the prices."""
-        relaxed = self.anchor + self.metric.relaxation * (flow - self.anchor)
+        before = self.anchor
+        relaxed = before + self.metric.relaxation * (flow - before)
         shortfall = self._demand - self._row_sums(relaxed)
         if coupled_step is None:
             step = ratio(shortfall, self._row_sums(self.weight))
@@ -81,14 +87,27 @@ class Admm:
             step, given_back = coupled_step(self.weight, shortfall)
             self.anchor = relaxed + self.weight * (step[self._source] - given_back)
         self.price = self.price + step
-        self._adapt(flow)
+        self._adapt(flow, np.sign(self.anchor - before))
 
-    def _adapt(self, flow: Floats) -> None:
+    @property
+    def freedom(self) -> float:
+        """How much the metric may still change in a round: 1 at first, and then ever less."""
+        return (ADAPTIVE_ROUNDS / max(self._rounds, ADAPTIVE_ROUNDS)) ** 2
+
+    def _adapt(self, flow: Floats, heading: Floats) -> None:
         self._rounds += 1
-        pace = self.metric.adaptation * min(1.0, ADAPTIVE_ROUNDS / self._rounds) ** 2
+        pace = self.metric.adaptation * self.freedom
+        share = ratio(flow, self._link_demand)
+        # Link delays are linear, so work creeps round a cycle at w times the delay that it saves. But a
+        # link that carries all of its source's demand cannot follow the price, and only slows its steps.
+        full = share >= FULL_SHARE
+        steady = (heading * self._heading > 0) & ~full
+        boost = self._boost * np.where(steady, BOOST_UP**self.freedom, BOOST_DOWN**self.freedom)
+        self._boost = np.minimum(np.maximum(boost, np.where(full, LEAST_BOOST, 1)), self.metric.most_boost)
+        self._heading = heading
         aim = np.maximum(np.maximum(np.abs(self.price), self._scale / 4), self._least_scale)
         self._scale = self._scale ** (1 - pace) * aim**pace
-        self._share = self._share + pace * (ratio(flow, self._link_demand) - self._share)
+        self._share = self._share + pace * (share - self._share)
         self.weight = self._weigh()
 
     def _weigh(self) -> Floats:
@@ -96,7 +115,7 @@ class Admm:
         if metric.rho is not None:
             return np.where(self._link_demand > 0, 1 / metric.rho, 0.0)
         per_share = metric.gain * self._demand / self._scale
-        weight: Floats = per_share[self._source] * (self._share + metric.floor * self._even)
+        weight: Floats = per_share[self._source] * self._boost * (self._share + metric.floor * self._even)
         return weight
 
     def _row_sums(self, values: Floats) -> Floats:

@@ -26,7 +26,7 @@ SHARED_ROUNDS = {
     "mixed-200": 70,
     "overload-200": 70,
     "dense-200": 50,
-    "far-cloud-200": 400,
+    "far-cloud-200": 100,
     "dublin-1018": 70,
     "mixed-2000": 45,
 }
@@ -53,6 +53,7 @@ ORDINARY = {
     "an almost idle network": network([(0.5, 400, 100), (2, 100, 100), (1, 800, 100)], RING),
 }
 EXTREME = {
+    "the largest rates": network([(1e12, 1e12, 100), (1e11, 1e12, 100), (5e11, 1e11, 100)], RING),
     "the smallest rates": network([(1e-6, 1e-6, 1e9), (1e-7, 1e-5, 1e9), (5e-6, 1e-6, 1e9)], RING),
     "the farthest cloud": network([(620, 400, 1e9), (180, 400, 1e9), (200, 400, 1e9, 80)], RING),
     "an overload and the farthest cloud": network([(2000, 400, 1e9), (180, 400, 1e9), (1, 9, 1e9)], RING),
