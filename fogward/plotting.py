@@ -81,3 +81,10 @@ def plain_ticks(axis: Any) -> None:
     """Label a logarithmic axis 0.1, 1, 10 rather than in powers."""
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter("")
+
+
+def shades_of(count: int) -> list[Any]:
+    """Colours from dark to light that are evenly spaced to any eye, for the levels of a surface."""
+    from matplotlib import colormaps
+
+    return list(colormaps["cividis"].resampled(count)(range(count)))

@@ -21,6 +21,7 @@ COMMANDS = {
     "simulate": "simulate:simulate",
     "demo": "demo:demo",
     "import": "importing:import_sites",
+    "study": "study:study",
 }
 
 

@@ -1,6 +1,5 @@
 """The options that `import` and `study` share: which sites, which vehicles, and what to assume."""
 
-import math
 from collections.abc import Callable, Mapping
 from datetime import date
 from pathlib import Path
@@ -16,7 +15,7 @@ from fogward.importing.account import Account
 from fogward.importing.assembly import Assumptions, Servers
 from fogward.importing.linking import LinkRule
 from fogward.importing.places import Selection
-from fogward.importing.vehicles import REACH_M
+from fogward.importing.vehicles import REACH_M, note_traffic
 
 _COLUMNS = {
     "lat": "latitudes",
@@ -30,17 +29,19 @@ Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 PATH = click.Path(path_type=Path)
 
 
-class Amount(click.FloatRange):
+class _Amount(click.ParamType[float]):
     """A number within bounds, which NaN is not."""
 
     name = "number"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        number = super().convert(value, param, ctx)
-        return self.fail("give a number", param, ctx) if math.isnan(number) else number
+    def __init__(self, least: float, most: float) -> None:
+        self._least, self._most = least, most
 
-    def _describe_range(self) -> str:
-        return ""
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number: float = click.FLOAT.convert(value, param, ctx)
+        if not self._least <= number <= self._most:
+            self.fail(f"give a number from {self._least:g} to {self._most:g}", param, ctx)
+        return number
 
 
 class _Degrees(click.ParamType[tuple[float, ...]]):
@@ -63,8 +64,8 @@ class _Degrees(click.ParamType[tuple[float, ...]]):
         return numbers
 
 
-def amount(flag: str, default: float | None, most: float, text: str, *, zero: bool = True) -> Decorator:
-    kind = Amount(0, most, min_open=not zero)
+def amount(flag: str, default: float | None, most: float, text: str, *, least: float = 0) -> Decorator:
+    kind = _Amount(least, most)
     return click.option(flag, type=kind, default=default, show_default=default is not None, help=text)
 
 
@@ -99,19 +100,19 @@ def city_options(command: Callable[..., None]) -> Callable[..., None]:
         ),
         click.option("--route", metavar="NAME", multiple=True, help="Keep this route; repeatable."),
         click.option("--frame-samples", type=PATH, metavar="FILE", help="Measured rates: area,frame_rate."),
-        amount("--reach-m", REACH_M, _MAX_DISTANCE_M, "How far a vehicle can be from its site.", zero=False),
+        amount("--reach-m", REACH_M, _MAX_DISTANCE_M, "How far a vehicle can be from its site.", least=1e-3),
         amount("--radius-m", LinkRule.radius_m, _MAX_DISTANCE_M, "Link the sites within this distance."),
         amount("--rtt-ms", LinkRule.rtt_ms, MAX_TIME_MS / 2, "A link's round trip."),
         amount("--ms-per-km", LinkRule.ms_per_km, 1e4, "Added to a link's round trip for each km."),
         amount(
-            "--service-rate", Servers.service_rate, MAX_RATE, "Requests/s that a site can serve.", zero=False
+            "--service-rate", Servers.service_rate, MAX_RATE, "Requests/s that a site can serve.", least=1e-3
         ),
         amount(
             "--max-response-ms",
             Servers.max_response_ms,
             MAX_TIME_MS,
             "The response time tolerated.",
-            zero=False,
+            least=1e-3,
         ),
         amount("--cloud-rtt-ms", Servers.cloud_rtt_ms, MAX_TIME_MS, "The round trip to the cloud."),
         amount("--user-rtt-ms", Servers.user_rtt_ms, MAX_TIME_MS, "The round trip from a user to a site."),
@@ -161,16 +162,18 @@ def assumptions_from(options: Mapping[str, Any]) -> Assumptions:
     )
 
 
-def traffic_from(options: Mapping[str, Any]) -> Traffic | None:
+def traffic_from(options: Mapping[str, Any], account: Account) -> Traffic | None:
     if options["gtfs"] is None:
-        refuse_without("--gtfs", "date", "time", "route", "reach_m")
+        refuse_without("--gtfs", "date", "time", "route", "reach_m", "frame_samples")
         return None
     try:
         day = None if options["date"] is None else date.fromisoformat(options["date"])
     except ValueError:
         raise click.BadParameter("give a day such as 2026-03-02", param_hint="--date") from None
     window = None if options["time"] is None else Window.parse(options["time"])
-    return read_traffic(options["gtfs"], day=day, window=window, routes=options["route"])
+    traffic = read_traffic(options["gtfs"], day=day, window=window, routes=options["route"])
+    note_traffic(traffic, account)
+    return traffic
 
 
 def show_account(console: Console, account: Account) -> None:

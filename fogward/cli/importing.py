@@ -48,8 +48,6 @@ def import_sites(sites: Path, output: Path, force: bool, json_target: str | None
     """
     if options["count"] is None:
         city.refuse_without("--count, the number of sites to keep", "near")
-    if options["gtfs"] is None:
-        city.refuse_without("--gtfs", "frame_samples")
     if options["links"] != "radius":
         city.refuse_without("--links radius", "radius_m")
     check_destination(output, replace=force)
@@ -60,7 +58,7 @@ def import_sites(sites: Path, output: Path, force: bool, json_target: str | None
         selection = replace(city.selection_from(options), near=options["near"], count=options["count"])
         places = read_places(sites, selection, account)
         scenario = assemble(
-            output.name, places, city.traffic_from(options), city.assumptions_from(options), account
+            output.name, places, city.traffic_from(options, account), city.assumptions_from(options), account
         )
     finally:
         warn(account.warnings)

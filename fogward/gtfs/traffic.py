@@ -50,19 +50,22 @@ class Window:
 
 @dataclass(frozen=True)
 class Traffic:
-    """`vehicles[k]` is the mean number of vehicles at `points[k]` during `window` on `day`.
+    """`vehicles[k]` is the mean number of vehicles at `points[k]`. `courses` are the lines to draw."""
 
-    `trips` counts the day's runs, with frequencies.txt expanded. `courses` are the lines to draw.
-    """
+    points: Floats
+    vehicles: Floats
+    courses: tuple[Floats, ...]
+
+
+@dataclass(frozen=True)
+class Timetabled(Traffic):
+    """A feed's traffic during `window` on `day`. `trips` counts the day's runs, frequencies expanded."""
 
     day: date
     window: Window
     routes: int
     trips: int
     trips_in_feed: int
-    points: Floats
-    vehicles: Floats
-    courses: tuple[Floats, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -84,7 +87,7 @@ class _Journey:
 
 def read_traffic(
     path: Path, *, day: date | None = None, window: Window | None = None, routes: Sequence[str] = ()
-) -> Traffic:
+) -> Timetabled:
     """The traffic of a feed; by default on its busiest day, in that day's busiest hour."""
     with open_feed(path) as feed:
         trips, calendar = read_trips(feed, routes), Calendar(feed)
@@ -124,7 +127,7 @@ def read_traffic(
     notes = [f"{untimed:,} calls with no time are passed at an even speed"] if untimed else []
     if shapeless:
         notes.append(f"{shapeless:,} trips have no usable shape, and go straight from stop to stop")
-    return Traffic(
+    return Timetabled(
         day=day,
         window=window,
         routes=len({trip.route for trip in today.values()}),

@@ -10,10 +10,10 @@ from fognode.site import MAX_RATE, Site
 from fogward.gtfs.traffic import Traffic
 from fogward.importing.account import Account, counted
 from fogward.importing.areas import AREAS, densest_point, rings
-from fogward.importing.frames import frame_rates
+from fogward.importing.frames import FrameRates, frame_rates
 from fogward.importing.linking import LinkRule
 from fogward.importing.places import Places
-from fogward.importing.vehicles import REACH_M, note_traffic, note_unreached, vehicles_by_site
+from fogward.importing.vehicles import REACH_M, note_unreached, vehicles_by_site
 from fogward.scenario.geography import place_name
 from fogward.scenario.model import Scenario
 from protocol.arrays import Floats
@@ -76,7 +76,7 @@ class Assumptions:
 def assemble(
     name: str, places: Places, traffic: Traffic | None, assumptions: Assumptions, account: Account
 ) -> Scenario:
-    """A scenario whose demand comes from `traffic`, else from the list, else from a seeded draw."""
+    """The scenario of `places`, with everything that was assumed for it noted in `account`."""
     if len(places) > MAX_NODES:
         raise InputError(
             f"the list has {len(places):,} sites and a scenario at most {MAX_NODES:,}; "
@@ -89,7 +89,8 @@ def assemble(
         account.note(
             "Assumed", f"five areas: rings round {place_name(centre)}, each with a fifth of the sites"
         )
-    demand = _demand(places, areas, traffic, assumptions, account)
+    fleet = (traffic, frame_rates(assumptions.frame_samples, areas, account)) if traffic else None
+    demand = site_demand(places, areas, fleet, assumptions, account)
     sites, links = assumptions.servers.sites(places, areas, demand), assumptions.link_rule.links(points)
     account.note("Assumed", str(assumptions.servers))
     account.note("Assumed", str(assumptions.link_rule))
@@ -109,15 +110,20 @@ def assemble(
     return Scenario(name, sites, links)
 
 
-def _demand(
-    places: Places, areas: Sequence[str], traffic: Traffic | None, assumptions: Assumptions, account: Account
+def site_demand(
+    places: Places,
+    areas: Sequence[str],
+    fleet: tuple[Traffic, FrameRates] | None,
+    assumptions: Assumptions,
+    account: Account,
 ) -> Floats:
+    """Requests/s at each site: from the vehicles of `fleet`, else from the list, else from a seeded draw."""
     random, load = np.random.default_rng(assumptions.seed), assumptions.load
-    if traffic is not None:
-        note_traffic(traffic, account)
+    if fleet is not None:
+        traffic, rates = fleet
         vehicles = vehicles_by_site(traffic, places.points, assumptions.reach_m)
         note_unreached(traffic, vehicles, assumptions.reach_m, account)
-        demand = vehicles * frame_rates(assumptions.frame_samples, areas, account).draw(areas, random)
+        demand = vehicles * rates.draw(areas, random)
         if places.demand is not None:
             account.note("Dropped", "the list's own demand, as the feed gives it")
     elif places.demand is not None:
@@ -134,7 +140,7 @@ def _demand(
         if not demand.any():
             raise InputError("there is no demand for --load to scale; leave it out")
         factor = load * len(places) * assumptions.servers.service_rate / float(demand.sum())
-        if traffic is not None or places.demand is not None:
+        if fleet is not None or places.demand is not None:
             account.note(
                 "Assumed", f"demand is multiplied by {factor:.4g}, for --load {load:g}", scale=factor
             )

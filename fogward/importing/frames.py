@@ -104,8 +104,8 @@ def frame_rates(path: Path | None, areas: Iterable[str], account: Account) -> Fr
 
 
 def _key(area: str) -> str:
-    """One spelling for "Area 1", "area-1" and "1"."""
-    return spelling(area).removeprefix("area")
+    """One spelling for "Area 1", "area-1", "1" and "1.0"."""
+    return spelling(area.removesuffix(".0")).removeprefix("area")
 
 
 def _read_samples(path: Path, account: Account) -> dict[str, Floats]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from fogward.gtfs.traffic import Traffic
+from fogward.gtfs.traffic import Timetabled, Traffic
 from fogward.importing.account import Account, counted
 from fogward.scenario.geography import chord_m, distance_m, middle, place_name, swapped
 from protocol.arrays import Floats, sum_by
@@ -12,7 +12,7 @@ from protocol.errors import InputError
 REACH_M = 5000.0
 
 
-def note_traffic(traffic: Traffic, account: Account) -> None:
+def note_traffic(traffic: Timetabled, account: Account) -> None:
     vehicles = float(traffic.vehicles.sum())
     account.note(
         "Read",

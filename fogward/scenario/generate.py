@@ -37,8 +37,7 @@ def generated_city(sites: int = 36, seed: int = 1) -> Scenario:
     cloud_ms, user_ms = random.uniform(90, 120, sites), random.uniform(3, 7, sites)
 
     quarter = np.round(np.arctan2(km[:, 1], km[:, 0]) / (np.pi / 2)).astype(int) % 4
-    lat = _CITY_CENTRE[0] + km[:, 1] * 1000 / METRES_PER_DEGREE
-    lon = _CITY_CENTRE[1] + km[:, 0] * 1000 / METRES_PER_DEGREE / np.cos(np.radians(_CITY_CENTRE[0]))
+    lat, lon = city_degrees(km)
     counts: dict[str, int] = {}
     rows = []
     for k in range(sites):
@@ -100,6 +99,12 @@ def random_network(
     pairs = distinct_pairs(np.concatenate([nearest_pairs(points, 2 * degree), far]))
     rtt_ms = (2 + 60 * _lengths(points, pairs) + random.random(len(pairs))) * time_scale
     return Scenario(f"random-{sites}-{seed}", rows, Links.both_ways(pairs, rtt_ms))
+
+
+def city_degrees(km: Floats) -> tuple[Floats, Floats]:
+    """Latitudes and longitudes for rows of kilometres east and north of a made-up city's centre."""
+    east, north = km.T * 1000 / METRES_PER_DEGREE
+    return _CITY_CENTRE[0] + north, _CITY_CENTRE[1] + east / np.cos(np.radians(_CITY_CENTRE[0]))
 
 
 def _lengths(points: Floats, pairs: Indices) -> Floats:

@@ -35,6 +35,15 @@ def chord_m(distance_m: float) -> float:
     return float(2 * EARTH_RADIUS_M * np.sin(min(distance_m / (2 * EARTH_RADIUS_M), np.pi / 2)))
 
 
+def km_from(centre: Floats, points: Floats) -> Floats:
+    """Rows of kilometres east and north of `centre`, on the plane that touches the Earth there."""
+    lat, lon = np.radians(to_degrees(centre))
+    east = [-np.sin(lon), np.cos(lon), 0]
+    north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
+    km: Floats = (points - centre) @ np.array([east, north]).T / 1000
+    return km
+
+
 def middle(points: Floats) -> Floats:
     """The one of `points` nearest their median, which a few far ones do not move."""
     point: Floats = points[np.linalg.norm(points - np.median(points, axis=0), axis=1).argmin()]

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -77,6 +78,8 @@ def load_scenario(path: str | os.PathLike[str]) -> Scenario:
             table = Table(links_text, _LINK_COLUMNS, max_rows=MAX_LINK_ROWS, strict=True)
             links = _read_links(table, [site.id for site in sites])
             warnings += table.warnings
+        else:
+            warnings.append(f"{links_path} is empty, so there are no links")
     elif slip := nearest("links.csv", (file.name for file in folder.iterdir())):
         warnings.append(f"{folder / slip} is ignored, so there are no links; did you mean links.csv?")
     return Scenario(folder.resolve().name, sites, links, (*warnings, *limit_warnings(sites)))
@@ -120,6 +123,10 @@ def _read_sites(table: Table, fields: list[_Field]) -> tuple[Site, ...]:
         sites.extend(Site(**dict(zip(names, row, strict=True))) for row in rows)
     if not sites:
         raise table.error(table.header_line, "there are no nodes below the header; add a row for each")
+    *others, last = sites
+    summed = len(others) > 1 and math.isclose(last.service_rate, sum(site.service_rate for site in others))
+    if summed and re.fullmatch(r"(grand )?totals?:?|sum(me)?|gesamt", last.id, re.IGNORECASE):
+        raise table.error(first_line[last.id], f"id is {quoted(last.id)}, a row of totals; remove it")
     return tuple(sites)
 
 
@@ -172,7 +179,11 @@ def _ends(batch: Batch, name: str, place: dict[str, int]) -> Indices:
         cell = batch.texts(name)[row]
         alike = (known for known in place if known.casefold().lstrip("0") == cell.casefold().lstrip("0"))
         meant = next(alike, None) if cell else None
-        advice = f"did you mean {quoted(meant)}? Ids are compared as text" if meant else "give one that is"
+        advice = (
+            f"did you mean {quoted(meant)}? Ids are compared as text"
+            if meant
+            else "correct it, or add the node"
+        )
         raise batch.error(row, name, f"that is not an id in nodes.csv; {advice}" if cell else None)
     return ends
 

@@ -20,13 +20,18 @@ _FILES = ("nodes.csv", "links.csv")
 _BATCH_ROWS = 1 << 14
 
 
-def check_destination(folder: Path, *, replace: bool) -> None:
-    """Refuse a place where a scenario cannot go, before the work of making one is done."""
+def check_folder(folder: Path) -> None:
+    """Refuse a folder that can be neither made nor written in."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
-        raise InputError(f"{nearest} is a file, and a scenario is a folder; give another name")
+        raise InputError(f"{nearest} is a file, and a folder is needed; give another name")
     if not os.access(nearest, os.W_OK):
         raise InputError(f"cannot write {folder}: no permission to write in {nearest}")
+
+
+def check_destination(folder: Path, *, replace: bool) -> None:
+    """Refuse a place where a scenario cannot go, before the work of making one is done."""
+    check_folder(folder)
     if not replace and folder.exists() and any(file.name.casefold() in _FILES for file in folder.iterdir()):
         raise InputError(f"{folder} already holds a scenario; give another folder, or --force to replace it")
 

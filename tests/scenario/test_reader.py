@@ -122,6 +122,7 @@ def test_a_misnamed_links_file_is_pointed_out(load, tmp_path):
         ("a,1,2,3", "needs a header"),
         (f"{HEADER},ID\na,1,2,3,b", "columns 1 and 5 are both id"),
         (f"{HEADER}\na,1,2,3\n\na,1,2,3", 'line 4: id is "a"; that is a duplicate of line 2'),
+        (f"{HEADER}\na,1,2,3\nb,1,2,3\nTotal,2,4,6", 'line 4: id is "Total", a row of totals'),
         (f"{HEADER}\n,1,2,3", "line 2: id is empty"),
         (f'{HEADER}\n"a\nb",1,2,3', "line 2: id has a line break"),
         (f"Title\n{HEADER}\na,1,fast,3", 'line 3: service_rate is "fast"; give requests per second'),

@@ -1,0 +1,73 @@
+"""The figure of the city: its map, and each area's density and frame rates."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fogward.importing.areas import AREAS
+from fogward.plotting import COLOURS, GREY, plain_ticks, series
+from fogward.scenario.geography import km_from
+from fogward.study.city import City
+from fogward.study.findings import Findings
+from protocol.arrays import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def thinned(course: Floats) -> Floats:
+    """Enough of a course to draw it."""
+    return np.concatenate([course[::5], course[-1:]])
+
+
+def rate_axis(city: City) -> Floats:
+    densities = [city.rates.density(area) for area in AREAS]
+    most = max(np.quantile(density.samples, 0.999) + 3 * density.bandwidth for density in densities)
+    return np.linspace(0, 1.1 * most or 1, 200)
+
+
+def city_map(figure: "Figure", findings: Findings) -> None:
+    axes = figure.subplot_mosaic([["map", "density"], ["map", "rates"]], width_ratios=(3, 2))
+    _map(axes["map"], findings)
+    density, rates = axes["density"], axes["rates"]
+    heights = [facts.sites_per_km2 for facts in findings.areas]
+    density.bar_label(density.bar(AREAS, heights, color=COLOURS[: len(AREAS)], log=True), fmt="%.3g")
+    density.set(
+        title="Density of the studied sites",
+        ylabel="Sites per km²",
+        ylim=(min(heights) / 3, max(heights) * 3),
+    )
+    density.grid(axis="x", visible=False)
+    plain_ticks(density.yaxis)
+    grid = rate_axis(findings.city)
+    for k, area in enumerate(AREAS):
+        rates.plot(grid, findings.city.rates.density(area).at(grid), label=area, **series(k))
+    origin = "from samples" if findings.city.assumptions.frame_samples else "assumed"
+    rates.set(
+        title=f"Traffic of a vehicle ({origin if findings.city.traffic else 'unused: no feed'})",
+        xlabel="Frame rate (frames/s)",
+        ylabel="Probability density (s/frame)",
+    )
+    rates.legend()
+
+
+def _map(axes: "Axes", findings: Findings) -> None:
+    city = findings.city
+    for number, course in enumerate(city.traffic.courses if city.traffic else ()):
+        label = None if number else "routes"
+        axes.plot(*km_from(city.centre, thinned(course)).T, color="#B0B0B0", linewidth=0.9, label=label)
+    turn = np.linspace(0, 2 * np.pi, 200)
+    km = km_from(city.centre, city.places.points)
+    for k, facts in enumerate(findings.areas):
+        style = series(k, markers=True)
+        style.update(linestyle="none", markersize=4)
+        axes.plot(*km[city.ring == k].T, label=f"{facts.area}, to {facts.outer_radius_km:.1f} km", **style)
+        if k < len(AREAS) - 1:
+            radius = facts.outer_radius_km
+            axes.plot(radius * np.cos(turn), radius * np.sin(turn), color=GREY, linewidth=0.6, linestyle=":")
+    axes.set(
+        title="Sites, routes and areas", xlabel="East of the centre (km)", ylabel="North of the centre (km)"
+    )
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.legend()
