@@ -18,7 +18,7 @@ from protocol.codec import UNFIT, Refused, pack
 from protocol.keys import KeyPair
 from protocol.masking import FIGURE_BYTES, masked
 from protocol.messages import Peer, Post, Relay, SealedSetup, Share
-from protocol.rounds import Columns, Pull, Query, Totals, left_for_cloud
+from protocol.rounds import Columns, Move, Pull, Query, Totals, left_for_cloud
 
 OWN, CLOUD = -2, -1
 
@@ -101,7 +101,10 @@ class SealedRole:
                 [self._profile.site], columns, rtt_ms, self._setup.objective, relay.total_demand
             )
         self._column = self._servers.trim(candidate)
-        query = Query(price, Pull(anchor, weight, np.zeros(1)), self._column, np.array([relay.move]))
+        if relay.move >= Move.STAY:
+            self._admm.restart()
+        # The search must see by how much a floor is missed, so the query has the candidate as it came.
+        query = Query(price, Pull(anchor, weight, np.zeros(1)), candidate, np.array([relay.move]))
         answer = self._servers.answer(query)
         self._flow, self._figures = answer.flow, answer.figures[0]
         return np.stack([self._flow, self._column], axis=1)

@@ -10,7 +10,7 @@ from fognode.duty import Duty
 from fognode.power import Power
 from fognode.site import Site
 from fognode.subproblems import lagrangian_flow, proximal_flow, within_cap
-from protocol.arrays import Floats, ratio
+from protocol.arrays import Flags, Floats, ratio
 from protocol.rounds import Answer, Columns, Move, Objective, Query
 
 
@@ -42,7 +42,7 @@ class Servers:
         # With p·λ, the minima of the plain Lagrangians add up to a lower bound on the optimum.
         gain = columns.load(margin * flow) - curve.opening - curve.cost(columns.load(flow))
         out_of_use = curve.unused + (query.price * columns.link_demand - margin * flow)[columns.cloud]
-        cost, bound = self.cost(plan), out_of_use - np.maximum(gain, 0)
+        bound, cost = out_of_use - np.maximum(gain, 0), self._unchecked_cost(plan)
         if duty is None:
             search = [bound, cost, *np.zeros((2, columns.nodes))]
             if query.pull is not None:
@@ -54,8 +54,8 @@ class Servers:
             undecided = duty.undecided() & (query.move != Move.QUIET)
             search = [out_of_use - gain * duty.in_use(), relaxed, undecided, duty.starved()]
             flow = columns.only(duty.in_use(), flow) if query.pull is None else duty.offer(margin, query.pull)
-        figures = np.stack([cost, bound, self.response(plan), *search], axis=1)
-        return Answer(within_cap(columns, OFFERED_SHARE * curve.cap, flow), figures)
+        figures = [np.where(self._allows(plan), cost, math.inf), bound, self.response(plan), *search]
+        return Answer(within_cap(columns, OFFERED_SHARE * curve.cap, flow), np.stack(figures, axis=1))
 
     def trim(self, flow: Floats) -> Floats:
         """As much of `flow` as each server can carry, which is none of it under a floor."""
@@ -64,16 +64,21 @@ class Servers:
 
     def cost(self, plan: Floats) -> Floats:
         """Each node's part of a plan's objective: infinite where the plan breaks that node's limits."""
-        curve, load = self.curve, self.columns.load(plan)
-        cost = curve.cost(np.minimum(load, curve.cap)) + self.columns.total(self.delay * plan)
-        cost += curve.unused + curve.opening * (load > 0)
-        allowed = (load <= curve.cap) & (~curve.under_floor(load) | (load == 0))
-        return np.where(allowed, cost, math.inf)
+        return np.where(self._allows(plan), self._unchecked_cost(plan), math.inf)
 
     def response(self, plan: Floats) -> Floats:
         """Each node's part of the response time of a plan that keeps its limits, whatever the objective."""
         load = np.minimum(self.columns.load(plan), self.curve.cap)
         return self.curve.queues.backlog(load) + self.columns.total(self._round_trip * plan)
+
+    def _allows(self, plan: Floats) -> Flags:
+        load = self.columns.load(plan)
+        return (load <= self.curve.cap) & ~((load > 0) & self.curve.under_floor(load))
+
+    def _unchecked_cost(self, plan: Floats) -> Floats:
+        curve, load = self.curve, np.minimum(self.columns.load(plan), self.curve.cap)
+        running = curve.unused + curve.opening * (load > 0) + curve.cost(load)
+        return running + self.columns.total(self.delay * plan)
 
 
 def cloud_cost(sites: Sequence[Site], objective: Objective, total_demand: float | None = None) -> Floats:

@@ -11,6 +11,7 @@ from protocol.errors import FogwardError
 # Command name -> "module:function" in this package, in the order that --help lists them.
 COMMANDS = {
     "run": "run:run",
+    "tradeoff": "tradeoff:tradeoff",
     "init": "membership:init",
     "coordinator": "daemons:coordinator",
     "node": "daemons:node",

@@ -1,9 +1,11 @@
 """What `fogward run` prints for a person."""
 
+import math
+
 from rich.console import Console
 from rich.table import Table
 
-from fogward.result import Result
+from fogward.result import PoweredNode, Result
 from fogward.scenario.model import Scenario
 
 BUSIEST = 5
@@ -25,7 +27,9 @@ def show_summary(console: Console, scenario: Scenario, result: Result) -> None:
     facts.add_column(style="dim", no_wrap=True)
     facts.add_column()
     facts.add_row("Mean response", _response(result))
-    if result.objective_ms is not None and result.objective_ms != result.mean_response_ms:
+    if result.total_w is not None:
+        facts.add_row("Energy", _energy(result))
+    if result.objective_ms is not None and not math.isclose(result.objective_ms, result.mean_response_ms):
         facts.add_row("Objective", f"{_figure(result.objective_ms)} ms")
     proof = f"within {result.gap:.3%} of the best; no plan is under {_figure(result.lower_bound_ms)} ms"
     facts.add_row("Certificate", proof + _VERDICTS[result.status])
@@ -44,6 +48,14 @@ def _response(result: Result) -> str:
         return f"{_figure(planned)} ms, about the same as without forwarding"
     change = f"{abs(planned / alone - 1):.0%} {'less' if planned < alone else 'more'}"
     return f"{_figure(planned)} ms, {change} than {_figure(alone)} ms without forwarding"
+
+
+def _energy(result: Result) -> str:
+    text = f"{_figure(result.joules_per_request or 0)} J a request; {_figure(result.total_w or 0)} W"
+    if result.cloud_w:
+        text += f", of which {_figure(result.cloud_w)} W in the cloud"
+    asleep = sum(isinstance(node, PoweredNode) and node.asleep for node in result.nodes.values())
+    return f"{text}; {_counted(asleep, 'server')} asleep" if asleep else text
 
 
 def _method(result: Result) -> str:

@@ -45,6 +45,12 @@ class Tradeoff(Struct, frozen=True, kw_only=True):
     with_forwarding: Frontier
     without_forwarding: Frontier
 
+    def frontiers(self) -> dict[str, Frontier]:
+        """The curves by title. Where forwarding changes nothing, as for one node, there is one."""
+        if self.with_forwarding == self.without_forwarding:
+            return {"Each site alone": self.without_forwarding}
+        return {"With forwarding": self.with_forwarding, "Without forwarding": self.without_forwarding}
+
     def to_dict(self) -> dict[str, Any]:
         """The result as plain JSON types."""
         document: dict[str, Any] = msgspec.to_builtins(self)
