@@ -7,7 +7,6 @@ import numpy as np
 from protocol.arrays import Floats
 
 MAX_ITERATIONS = 200
-PATIENCE = 8  # after this many steps every other one bisects, so Newton's method cannot cycle
 
 
 def rising_root(
@@ -19,11 +18,13 @@ def rising_root(
 ) -> Floats:
     """Find where a non-decreasing `residual`, which also returns its slope, crosses zero in [low, high].
 
-    Newton's method, kept inside a shrinking bracket. An entry stops moving once it is within
-    `tolerance`, so its root does not depend on what else is in the batch.
+    Newton's method, kept inside a shrinking bracket. A step that is not half the one before last bisects
+    instead, so it cannot cycle. An entry stops moving once it is within `tolerance`, so its
+    root does not depend on what else is in the batch.
     """
     point = start
-    for iteration in range(MAX_ITERATIONS):
+    last = before_last = np.full(len(start), np.inf)
+    for _ in range(MAX_ITERATIONS):
         value, slope = residual(point)
         unsolved = np.abs(value) > tolerance
         if not unsolved.any():
@@ -31,13 +32,12 @@ def rising_root(
         above = value > 0
         low, high = np.where(above, low, point), np.where(above, point, high)
         middle = (low + high) / 2
-        if iteration >= PATIENCE and iteration % 2:
-            unsolved &= (low < middle) & (middle < high)
-            if not unsolved.any():
-                break
-            step = middle
-        else:
-            newton = point - value / np.maximum(slope, 1e-200)
-            step = np.where((low <= newton) & (newton <= high), newton, middle)
+        unsolved &= (low < middle) & (middle < high)
+        if not unsolved.any():
+            break
+        newton = point - value / np.maximum(slope, 1e-200)
+        trusted = (low <= newton) & (newton <= high) & (2 * np.abs(newton - point) < before_last)
+        step = np.where(trusted, newton, middle)
+        last, before_last = np.abs(step - point), last
         point = np.where(unsolved, step, point)
     return point
