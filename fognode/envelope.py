@@ -9,7 +9,7 @@ import numpy as np
 
 from fognode.curve import Curve
 from fognode.roots import rising_root
-from fognode.subproblems import proximal_flow
+from fognode.subproblems import lagrangian_flow, proximal_flow
 from protocol.arrays import Flags, Floats, ratio
 from protocol.rounds import Columns, Pull
 
@@ -48,10 +48,16 @@ def relaxed_flow(
     stiffness = ratio(np.ones(len(weight)), weight)
     anchored, total_weight = columns.load(pull.anchor), columns.total(weight)
     theta = ratio(pull.coupling / (1 - pull.coupling), total_weight)
-    flow, unused = pull.anchor, ~free
+
+    # As y tends to 0 the proximal term turns linear, so g′(0) is a plain Lagrangian at shifted margins.
+    shifted = margin + stiffness * pull.anchor + (theta * anchored)[columns.owner]
+    first = lagrangian_flow(columns, curve.take(columns.owner), shifted)
+    unused = free & (curve.opening + curve.cost(columns.load(first)) >= columns.load(shifted * first))
+    free = free & ~unused
+    flow, slight = pull.anchor, unused
 
     def residual(t: Floats) -> tuple[Floats, Floats]:
-        nonlocal flow, unused
+        nonlocal flow, slight
         share = np.where(free, np.clip(t, LEAST_SHARE, 1), 1)
         scale = np.where(columns.queued, share[columns.owner], 1)
         scaled = Pull(pull.anchor / scale, pull.weight / scale, pull.coupling)
@@ -71,11 +77,11 @@ def relaxed_flow(
         slope = (reached - load) * rise + theta * load * (reached - yielding * rise)
         slope += columns.total(stiffness * full * full)
 
-        unused = free & (share == LEAST_SHARE) & (value >= 0)
-        return np.where(unused | ((share == 1) & (value <= 0)) | ~free, 0, value), slope
+        slight = free & (share == LEAST_SHARE) & (value >= 0)
+        return np.where(slight | ((share == 1) & (value <= 0)) | ~free, 0, value), slope
 
     # The unknown may overshoot either end, so that a step can land on y = 1 or on none.
     ends = np.ones(columns.nodes)
     tolerance = PRECISION * (curve.opening + curve.cost(curve.floor))
     rising_root(residual, np.clip(guess, LEAST_SHARE, 1), -ends, 2 * ends, tolerance)
-    return columns.only(~unused, flow)
+    return columns.only(~(unused | slight), flow)

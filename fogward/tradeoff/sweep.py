@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from coordinator.options import MAX_ENERGY_WEIGHT, Options
+from fognode.curve import Curve
 from fognode.power import draws_power
 from fognode.site import MAX_POWER, MAX_TIME_MS
 from fogward.inprocess import solve_in_process
@@ -27,7 +28,8 @@ CLOSING_SOLVES = 6  # spent on the point where the curve meets the tolerable res
 SAME = 1e-4  # figures closer than this share are one point
 TOLERANCE = 1e-4  # of the response time, not of the objective, most of which may be energy
 LEAST_TOLERANCE = 1e-6
-ROUNDS = 400  # for each solve
+SEARCH_TOLERANCE = 2e-3  # where servers sleep, a tighter one mostly buys a longer search
+ROUNDS = 300  # for each solve
 
 
 class Settings(Struct, frozen=True):
@@ -187,6 +189,8 @@ class _Sweep:
 
     def _solve(self, weight: float, network: Network, tolerance: float) -> _Plan:
         if self._forwarding:
+            if Curve.of(network.sites, Objective(energy_weight=weight)).has_choice.any():
+                tolerance = SEARCH_TOLERANCE
             options = Options(energy_weight=weight, tolerance=tolerance, max_rounds=ROUNDS)
             planner, outcome = solve_in_process(network, options)
             plan = self._measure(planner.best, weight, outcome.history[-1].gap)
