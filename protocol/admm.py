@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from protocol.arrays import Floats, Indices, ratio, sum_by
+from protocol.boost import Boost
 
 # (weight, shortfall of each row) -> (each source's price step, the part of it that each link gives back)
 CoupledStep = Callable[[Floats, Floats], tuple[Floats, Floats]]
@@ -19,10 +20,6 @@ CoupledStep = Callable[[Floats, Floats], tuple[Floats, Floats]]
 ADAPTIVE_ROUNDS = 100
 LEAST_SCALE_IN_SEARCH = 0.1  # a floor on a load can drive a price through zero, where it must not stick
 LEAST_SCALE = 1e-7  # of the opening price; a price that tends to zero must not make a weight infinite
-# A link's boost grows by this factor in a round in which its anchor keeps its direction, or else shrinks.
-BOOST_UP, BOOST_DOWN = 1.35, 0.625
-LEAST_BOOST = 0.003
-FULL_SHARE = 1 - 1e-8
 
 
 @dataclass(frozen=True)
@@ -54,7 +51,7 @@ class Admm:
         self._rounds = 0
         self._scale = opening_price.copy()
         self._share = self._even.copy()
-        self._boost, self._heading = np.ones(len(source)), np.zeros(len(source))
+        self._boost = Boost(len(source), metric.most_boost)
         self.price = opening_price.copy()
         self.anchor: Floats = self._even * self._link_demand
         self.weight = self._weigh()
@@ -81,30 +78,25 @@ class Admm:
         relaxed = before + self.metric.relaxation * (flow - before)
         shortfall = self._demand - self._row_sums(relaxed)
         if coupled_step is None:
-            step = ratio(shortfall, self._row_sums(self.weight))
-            self.anchor = relaxed + self.weight * step[self._source]
+            step, given_back = ratio(shortfall, self._row_sums(self.weight)), np.zeros(1)
         else:
             step, given_back = coupled_step(self.weight, shortfall)
-            self.anchor = relaxed + self.weight * (step[self._source] - given_back)
+        link_step = step[self._source]
+        self.anchor = relaxed + self.weight * (link_step - given_back)
         self.price = self.price + step
-        self._adapt(flow, np.sign(self.anchor - before))
+        self._rounds += 1
+        if self.metric.rho is None:
+            share = ratio(flow, self._link_demand)
+            self._boost.follow(share, self.anchor - before, flow - self.anchor, link_step, self.freedom)
+            self._adapt(share)
 
     @property
     def freedom(self) -> float:
         """How much the metric may still change in a round: 1 at first, and then ever less."""
         return (ADAPTIVE_ROUNDS / max(self._rounds, ADAPTIVE_ROUNDS)) ** 2
 
-    def _adapt(self, flow: Floats, heading: Floats) -> None:
-        self._rounds += 1
+    def _adapt(self, share: Floats) -> None:
         pace = self.metric.adaptation * self.freedom
-        share = ratio(flow, self._link_demand)
-        # Link delays are linear, so work creeps round a cycle at w times the delay that it saves. But a
-        # link that carries all of its source's demand cannot follow the price, and only slows its steps.
-        full = share >= FULL_SHARE
-        steady = (heading * self._heading > 0) & ~full
-        boost = self._boost * np.where(steady, BOOST_UP**self.freedom, BOOST_DOWN**self.freedom)
-        self._boost = np.minimum(np.maximum(boost, np.where(full, LEAST_BOOST, 1)), self.metric.most_boost)
-        self._heading = heading
         aim = np.maximum(np.maximum(np.abs(self.price), self._scale / 4), self._least_scale)
         self._scale = self._scale ** (1 - pace) * aim**pace
         self._share = self._share + pace * (share - self._share)
@@ -115,8 +107,8 @@ class Admm:
         if metric.rho is not None:
             return np.where(self._link_demand > 0, 1 / metric.rho, 0.0)
         per_share = metric.gain * self._demand / self._scale
-        weight: Floats = per_share[self._source] * self._boost * (self._share + metric.floor * self._even)
-        return weight
+        weight: Floats = per_share[self._source] * (self._share + metric.floor * self._even)
+        return weight * self._boost.factor
 
     def _row_sums(self, values: Floats) -> Floats:
         return sum_by(self._source, values, len(self._demand))
