@@ -21,7 +21,7 @@ class Boost:
         self.factor = np.ones(links)
 
     def follow(self, share: Floats, move: Floats, miss: Floats, price_step: Floats, freedom: float) -> None:
-        """Take each link's share of its source's demand, Δψ, φ − ψ and δ. At no `freedom`, nothing changes."""
+        """Take each link's share of its source's demand, Δψ, φ − ψ and δ."""
         heading, price_heading = np.sign(move), np.sign(price_step)
         # Link delays are linear, so work creeps round a cycle at w times the delay that it saves.
         creeping = heading * self._heading > 0
