@@ -7,6 +7,7 @@ the rollout brings each plan into force.
 import math
 from collections.abc import Mapping
 
+from coordinator.bench import LONGEST_TERM, Bench
 from coordinator.effects import Effect, Event, Published
 from coordinator.exchange import Exchange
 from coordinator.membership import Member, Topology
@@ -24,7 +25,6 @@ from protocol.messages import CLOCK_MARGIN, Complaint, Goodbye, Heartbeat, Hello
 
 NEWS_SECONDS = 0.01  # acknowledgements that come together open their gates together
 LONGEST_GATHER = 8  # times gather_seconds, however many changes keep coming
-LONGEST_BENCH = 6  # times bench_seconds
 
 
 class CoordinatorMachine:
@@ -49,7 +49,8 @@ class CoordinatorMachine:
         self._effects: list[Effect] = []
         self._longest_lease = max(timing.lease_seconds, stored.lease_seconds if stored else 0.0)
         self._old_leases_end = now + CLOCK_MARGIN * self._longest_lease
-        self._knows_past, self._wait_for_all = stored is not None, wait_for_all
+        self._wait_for_all = wait_for_all
+        self._met: set[str] | None = set() if stored is None else None
         self.rollout = Rollout(
             stored.version if stored else 0, stored.members if stored else (), self._old_leases_end
         )
@@ -58,7 +59,7 @@ class CoordinatorMachine:
         self._expected_until = now + timing.drop_seconds / 2
         self._solves = 0
         self._earlier: Exchange | None = None
-        self._bench_terms: dict[str, float] = {}
+        self.bench = Bench()
         self._cut: dict[frozenset[str], float] = {}
         self._changed_at = self._plan_at = self._news_at = self._silence_at = math.inf
         self._beat_at = now
@@ -68,6 +69,11 @@ class CoordinatorMachine:
     def deadline(self) -> float:
         planning = self._plan_at if self.solve is None else self.solve.deadline
         return min(planning, self._beat_at, self._news_at, self._silence_at)
+
+    @property
+    def replanning(self) -> bool:
+        """Whether there are changes that no solve has yet taken up."""
+        return self._plan_at < math.inf
 
     def drain(self) -> list[Effect]:
         effects = self._effects.copy()
@@ -108,9 +114,7 @@ class CoordinatorMachine:
             message = decode_from_node(data)
             member = roster.members.get(name)
             if isinstance(message, Hello):
-                if message.returning and not self._knows_past:
-                    self.rollout.distrust_until(self._old_leases_end)
-                    self._knows_past = True
+                self._check_past(name, message, now)
                 roster.greet(name, route, message, now)
             elif member is None or member.session != message.session:
                 return
@@ -143,6 +147,13 @@ class CoordinatorMachine:
                     self.roster.grant(self.roster.members[name], now)
         self._schedule_news(now)
 
+    def _check_past(self, name: str, hello: Hello, now: float) -> None:
+        """With no state file, a node that met an earlier coordinator shows that the file was lost."""
+        if self._met is not None and name not in self._met and now < self._old_leases_end:
+            self._met.add(name)
+            if hello.returning:
+                self.rollout.distrust_until(self._old_leases_end)
+
     def _beat(self, now: float) -> None:
         roster, timing = self.roster, self.roster.timing
         self._beat_at = now + timing.heartbeat_seconds
@@ -150,13 +161,12 @@ class CoordinatorMachine:
         self.rollout.take_news()
         if now >= self.rollout.published_at + timing.drop_seconds + timing.heartbeat_seconds:
             for name in self.rollout.silent():
-                if roster.members[name].benched_until == -math.inf:
+                if name not in self.bench:
                     self._bench(name, "it does not take up the plan", now)
         for member in roster.members.values():
             roster.grant(member, now)
-            if -math.inf < member.benched_until <= now:
-                member.benched_until = -math.inf
-                self._replan(now)
+        if any(name in roster.members for name in self.bench.release(now)):
+            self._replan(now)
         for pair in [pair for pair, until in self._cut.items() if until <= now]:
             del self._cut[pair]
             self._replan(now)
@@ -166,8 +176,17 @@ class CoordinatorMachine:
     def _note_change(self, name: str, gone: bool, now: float) -> None:
         self._expected.discard(name)
         self._replan(now)
-        if gone and self.solve is not None and name in self.solve.topology.position:
-            self.solve = None
+        if gone:
+            self.bench.note_departure(name)
+            if self._abandon_solve_with(name, now) and self.bench.note_spoiled_solve(name):
+                self._bench(name, "it keeps leaving in the middle of a solve", now)
+
+    def _abandon_solve_with(self, name: str, now: float) -> bool:
+        self._replan(now)
+        if self.solve is None or name not in self.solve.topology.position:
+            return False
+        self.solve = None
+        return True
 
     def _replan(self, now: float) -> None:
         gather = self.roster.timing.gather_seconds
@@ -177,13 +196,10 @@ class CoordinatorMachine:
             self._plan_at = max(self._plan_at, self._expected_until)
 
     def _bench(self, name: str, why: str, now: float) -> None:
-        first = self.roster.timing.bench_seconds
-        term = self._bench_terms[name] = min(
-            2 * self._bench_terms.get(name, first / 2), LONGEST_BENCH * first
-        )
-        self.roster.members[name].benched_until = now + term
+        if self._abandon_solve_with(name, now):
+            self.bench.note_spoiled_solve(name)
+        term = self.bench.add(name, self.roster.timing.bench_seconds, now)
         self._effects.append(Event("slow", name, f"left out for {term:g} s: {why}"))
-        self._note_change(name, True, now)
 
     def _start(self, now: float) -> None:
         roster, options = self.roster, self.roster.options
@@ -192,7 +208,9 @@ class CoordinatorMachine:
         if self._wait_for_all and len(roster.members) < len(roster.enrolled):
             return
         present = (roster.members.get(name) for name in roster.enrolled)
-        ready = [member for member in present if member and member.confirmed and member.benched_until <= now]
+        ready = [
+            member for member in present if member and member.confirmed and member.name not in self.bench
+        ]
         if self._wait_for_all and len(ready) < len(roster.enrolled):
             return
         if not ready:
@@ -227,11 +245,14 @@ class CoordinatorMachine:
             return
         if ended_round:
             self._effects.append(solve.history[-1])
-            hurried = (
-                self._changed_at < math.inf and now >= solve.started + self.roster.timing.patience_seconds
-            )
+            overdue = not self._wait_for_all and solve.overruns(now)
+            hurried = self.replanning and now >= solve.started + self.roster.timing.patience_seconds
             if solve.status is not None or hurried:
-                self._finish(solve, solve.status or "time_limit", now)
+                self.solve = None
+                self.bench.clear(solve.topology.names)
+            if self.solve is None or overdue:  # a long solve gives its best so far, and goes on
+                self._publish_best(solve, solve.status or "time_limit", now)
+            if self.solve is None:
                 return
         solve.advance(now)
         self._ask(solve)
@@ -244,25 +265,22 @@ class CoordinatorMachine:
         if not pairs:
             self._bench(name, "it distrusts the key of a node that it shares masks with", now)
             return
-        self._cut.update(dict.fromkeys(pairs, now + LONGEST_BENCH * self.roster.timing.bench_seconds))
+        self._cut.update(dict.fromkeys(pairs, now + LONGEST_TERM * self.roster.timing.bench_seconds))
         others = ", ".join(sorted(repr(other) for pair in pairs for other in pair - {name})[:10])
         self._effects.append(
             Event("distrust", name, f"cannot open boxes from {others}; check its pinned keys")
         )
-        self._note_change(name, True, now)
+        self._abandon_solve_with(name, now)
 
-    def _finish(self, solve: Solve, status: Status, now: float) -> None:
-        self.solve = None
+    def _publish_best(self, solve: Solve, status: Status, now: float) -> None:
         exchange, names = solve.exchange, solve.topology.names
-        for name in names:
-            self._bench_terms.pop(name, None)
         published = Published(
             version=self.rollout.version + 1,
             status=status,
             names=names,
             flows=exchange.flows(),
             total_demand=exchange.total_demand,
-            history=solve.history,
+            history=list(solve.history),
             solve_seconds=now - solve.started,
             at=now,
         )

@@ -1,6 +1,5 @@
 """Which nodes are here, and which links join them."""
 
-import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -23,7 +22,6 @@ class Member:
     alive_until: float
     confirmed: bool = False
     price_hint: float = 1.0
-    benched_until: float = -math.inf
     rival: tuple[int, float] | None = None  # another session with this key, and when it first spoke
 
     @property

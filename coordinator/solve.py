@@ -29,6 +29,7 @@ class Solve:
         self._timing = timing
         self._supervisor: Supervisor | None = None
         self._lag = [0.0] * len(self.topology.names)
+        self._allowed_seconds = timing.patience_seconds
         self._ask(now)
 
     @property
@@ -61,6 +62,13 @@ class Solve:
         if self._supervisor is None:
             self._supervisor = Supervisor(len(self._lag), self.exchange.total_demand, self.options)
         self.exchange.follow(self._supervisor.review(totals, now - self.started))
+        return True
+
+    def overruns(self, now: float) -> bool:
+        """True when the solve first outlasts `patience_seconds`, and then each time its age has doubled."""
+        if now < self.started + self._allowed_seconds:
+            return False
+        self._allowed_seconds = 2 * (now - self.started)
         return True
 
     def advance(self, now: float) -> None:

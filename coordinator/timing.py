@@ -12,7 +12,7 @@ class Timing(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     slow_seconds: Seconds = 3.0  # for which one node may hold up a solve
     bench_seconds: Seconds = 10.0  # before a slow node is tried again; it doubles up to six times this
     gather_seconds: Seconds = 0.25  # of quiet, before changes are planned for
-    patience_seconds: Seconds = 5.0  # after which a solve makes way for changes that are waiting
+    patience_seconds: Seconds = 5.0  # after which a solve gives its best plan so far
 
     def __post_init__(self) -> None:
         if min(self.drop_seconds, self.lease_seconds) < 3 * self.heartbeat_seconds:

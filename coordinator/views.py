@@ -59,7 +59,7 @@ class Views:
         states = dict.fromkeys(roster.enrolled, "absent")
         for name, member in roster.members.items():
             in_plan = name in planned and self.machine.rollout.includes(member.process)
-            states[name] = "slow" if member.benched_until > now() else "planned" if in_plan else "joining"
+            states[name] = "slow" if name in self.machine.bench else "planned" if in_plan else "joining"
         return states
 
     def _totals(self, published: Published) -> Document:

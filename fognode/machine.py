@@ -48,7 +48,7 @@ class NodeMachine:
         self.standing = Standing(profile.site, Objective())
         self._solves = Solves(keys)
         self._started, self._remembered = now, hold_seconds
-        self._revision = 1
+        self.revision = 1
         self._available = True
         self._lease: Lease | None = None
         self._hello_at = now
@@ -86,7 +86,7 @@ class NodeMachine:
             Hello(
                 session=self.session,
                 name=site.id,
-                revision=self._revision,
+                revision=self.revision,
                 stamp=now - self._started,
                 privacy=profile.privacy,
                 sources=tuple(profile.sources),
@@ -100,7 +100,7 @@ class NodeMachine:
     def update(self, profile: Profile, now: float) -> None:
         """Take new values. If they differ, the coordinator learns that they changed, and plans again."""
         if profile != self.profile:
-            self.profile, self._revision = profile, self._revision + 1
+            self.profile, self.revision = profile, self.revision + 1
             self.standing = Standing(profile.site, self.standing.objective)
             self._reroute()
             self.greet(now)
@@ -158,7 +158,7 @@ class NodeMachine:
             self._adopt(lease, lease.plan)
         allowance.renew(lease, min(self._started + lease.echo, now), now)
         self._reroute()
-        if lease.revision == self._revision:
+        if lease.revision == self.revision:
             self._hello_at = now + lease.drop_seconds / 2
         self._beat(now)
 

@@ -21,7 +21,8 @@ def validated(values: dict[str, Any], kind: type[T], where: str = "") -> T:
 
 
 def _explain(fault: str, values: Any, kind: type) -> str:
-    fault, _, path = fault.removesuffix("`").partition(" - at `$")
+    fault, _, path = fault.partition(" - at `$")
+    path = path.removesuffix("`")
     expected, hint = inspect.type_info(kind), None
     for name, index in re.findall(r"\.(\w+)|\[(\d+)\]", path):
         if isinstance(expected, inspect.StructType) and name:

@@ -21,6 +21,7 @@ from protocol.process import exit_on_faults
 from protocol.transcript import TranscriptWriter
 
 PULSE_SECONDS = 0.5
+NAMED = 20  # of the nodes that a step is waiting for
 
 
 async def serve(pipe: Pipe) -> None:
@@ -47,7 +48,10 @@ async def serve(pipe: Pipe) -> None:
         pipe.send("outcome", Outcome.of(published), {**shell.traffic, "cpu_seconds": time.process_time()})
 
     def pulse() -> None:
-        pipe.send("pulse")
+        solve = machine.solve
+        waiting = sorted(solve.waiting) if solve else []
+        names = [solve.topology.names[node] for node in waiting[:NAMED]] if solve else []
+        pipe.send("pulse", solve and solve.step, len(waiting), names)
         asyncio.get_running_loop().call_later(PULSE_SECONDS, pulse)
 
     keys = KeyPair.generate()

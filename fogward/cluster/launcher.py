@@ -30,7 +30,14 @@ from protocol.process import raise_file_limit
 
 MOST_PROCESSES = 256  # by default
 SPARE_DESCRIPTORS = 64
+BUSY_PATIENCE = 4  # how many times longer a process that is still working may keep the run waiting
 START_SECONDS = 30.0  # for the interpreter, which may have to compile every module
+
+# The coordinator drops no one: on a busy host silence proves nothing. A process has hung only if the
+# whole run has stood still waiting for it.
+_TIMING = Timing(
+    heartbeat_seconds=5, drop_seconds=1e6, lease_seconds=1e6, slow_seconds=1e6, gather_seconds=1e-3
+)
 
 
 @dataclass(eq=False)
@@ -69,12 +76,13 @@ class Launcher:
         self._keys = {site.id: KeyPair.generate() for site in scenario.sites}
         self._public = {name: pair.public for name, pair in self._keys.items()}
         self._groups = min(processes or MOST_PROCESSES, len(scenario.sites))
-        # Every process shares this host's cores, so a larger network makes each wait longer for its turn.
-        self._hang_seconds = 6 + len(scenario.sites) / 400 + len(scenario.links) / 20_000
+        # A larger network makes longer the steps in which only the coordinator works.
+        self._hang_seconds = 5 + len(scenario.sites) / 1000 + len(scenario.links) / 20_000
         self._children: list[_Child] = []
         self._selector = selectors.DefaultSelector()
         self._run = Run(self._groups + 1)
         self._dealt = False
+        self._pulse: list[Any] = [None, 0, []]  # the solve's step, and how many and which nodes it awaits
         self._heard_at = self._moved_at = time.monotonic() + START_SECONDS
 
     def run(self, transcript: Path | None) -> tuple[Run, Outcome]:
@@ -87,17 +95,9 @@ class Launcher:
             )
         with contextlib.ExitStack() as pipes, _spawner() as control, self._selector:
             self._selector.register(control, selectors.EVENT_READ)
-            hang = self._hang_seconds
-            timing = Timing(
-                heartbeat_seconds=hang / 4,
-                drop_seconds=hang,
-                lease_seconds=10 * hang,
-                slow_seconds=1e7,
-                gather_seconds=1e-3,
-            )
             coordinator = self._spawn(control, [], pipes)
             self._tell(
-                coordinator, self._options, timing, self._public, transcript and os.fsencode(transcript)
+                coordinator, self._options, _TIMING, self._public, transcript and os.fsencode(transcript)
             )
             for group in range(self._groups):
                 self._spawn(control, names[group :: self._groups], pipes)
@@ -141,9 +141,11 @@ class Launcher:
         run, now = self._run, time.monotonic()
         if not child.names:
             self._heard_at = now
-        if kind != "pulse":
+        if kind != "pulse" or values != self._pulse:
             self._moved_at = now
         match kind:
+            case "pulse":
+                self._pulse = values
             case "started":
                 child.pid = values[0]
             case "listening":
@@ -173,23 +175,38 @@ class Launcher:
             self._on_join(len(self._run.joined))
         elif event.kind == "lost" and event.node is not None:
             child = next(child for child in self._children if event.node in child.names)
-            raise FogwardError(f"{child} stopped answering ({event.text})")
+            raise FogwardError(f"{child} died")
         elif event.kind == "distrust" or event.node is not None:
             raise FogwardError(f"node {event.node!r}: {event.text}" if event.node else event.text)
 
     def _check_for_hangs(self, now: float) -> None:
-        """The coordinator reports a node that hangs during the solve. This covers before and after."""
-        run, hang = self._run, self._hang_seconds
-        if now > self._heard_at + (hang if self._dealt else 2 * hang):
-            raise FogwardError(f"{self._children[0]} has hung: no word for {now - self._heard_at:.0f} s")
-        done = run.joined if run.outcome is None else run.shares.keys()
-        if now > self._moved_at + 1.5 * hang:
-            late = [child for child in self._children if any(name not in done for name in child.names)]
-            if late and self._dealt:
-                others = f" and {len(late) - 1} more processes" if len(late) > 1 else ""
-                raise FogwardError(f"{late[0]}{others} hung: no word for {1.5 * hang:.0f} s")
-            if now > self._moved_at + 10 * hang:
-                raise FogwardError(f"the solve has made no progress for {10 * hang:.0f} s")
+        patience = self._hang_seconds * (1 if self._dealt else 2)
+        if now - self._moved_at < patience:
+            return
+        run, coordinator = self._run, self._children[0]
+        if now - self._heard_at > patience / 2:
+            suspects = [coordinator]
+        else:
+            done = run.joined if run.outcome is None else run.shares.keys()
+            awaited = set(self._pulse[2]) or self._keys.keys() - done
+            suspects = [child for child in self._children if awaited.intersection(child.names)] or [
+                coordinator
+            ]
+        hung = [child for child in suspects if not _runnable(child.pid)]
+        if not hung and now - self._moved_at < BUSY_PATIENCE * patience:
+            return
+        first, *others = hung or suspects
+        also = f", and so have {len(others)} more processes" if others else ""
+        raise FogwardError(f"{first} has hung{also}: no word for {now - self._moved_at:.0f} s")
+
+
+def _runnable(pid: int | None) -> bool:
+    """Whether the process is working or waiting for a core, where the system tells."""
+    try:
+        threads = Path(f"/proc/{pid}/task").glob("*/stat")
+        return any(thread.read_text().rpartition(") ")[2][0] in "RD" for thread in threads)
+    except OSError:
+        return False
 
 
 @contextlib.contextmanager

@@ -1,0 +1,202 @@
+"""The ways in which ZeroMQ surprises, each over real CurveZMQ sockets on loopback."""
+
+import asyncio
+import contextlib
+import subprocess
+import sys
+
+import pytest
+import zmq
+
+from coordinator.machine import CoordinatorMachine
+from coordinator.options import Options
+from coordinator.shell import CoordinatorShell
+from coordinator.timing import Timing
+from fognode.shell import NodeShell, Uplink
+from fogward.profiles import deal_profiles
+from protocol.alarm import now
+from protocol.codec import MAX_MESSAGE_BYTES
+from protocol.keys import KeyPair
+from protocol.sockets import MAX_FRAME_BYTES, Dialler, Listener
+from tests.daemons import free_port
+from tests.small import small_network
+
+SERVER, CLIENT, STRANGER = (KeyPair.generate() for _ in range(3))
+
+
+async def until(condition):
+    async with asyncio.timeout(60):
+        while not condition():  # noqa: ASYNC110
+            await asyncio.sleep(0.005)
+
+
+class Wire:
+    def __init__(self, stack):
+        self.stack, self.heard = stack, []
+        self.context = zmq.Context()
+        stack.callback(self.context.destroy, 0)
+        self.listener = Listener(
+            "tcp://127.0.0.1:*", SERVER, CLIENT.public.__eq__, lambda *got: self.heard.append(got)
+        )
+        stack.callback(self.listener.close)
+
+    def dial(self, keys=CLIENT, server_key=SERVER.public, address=None):
+        inbox, contacts = [], []
+        dialler = Dialler(
+            self.context, address or self.listener.address, keys, server_key, inbox.append, contacts.append
+        )
+        self.stack.callback(dialler.close)
+        return dialler, inbox, contacts
+
+    def raw(self, address=None, curve=True, **options):
+        socket = self.context.socket(zmq.DEALER)
+        self.stack.callback(socket.close, 0)
+        if curve:
+            socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = (
+                CLIENT.public,
+                CLIENT.secret,
+                SERVER.public,
+            )
+        for name, value in options.items():
+            setattr(socket, name, value)
+        socket.connect(address or self.listener.address)
+        return socket
+
+    def coordinator(self, address="tcp://127.0.0.1:*", enrolled=None):
+        timing = Timing(heartbeat_seconds=0.3, drop_seconds=1.0)
+        machine = CoordinatorMachine(Options(), timing, 1, None, now())
+        shell = CoordinatorShell(
+            machine, address, SERVER, enrolled or {"hub": CLIENT.public}, lambda report: None
+        )
+        self.stack.callback(shell.close)
+        return shell
+
+    def node(self, address):
+        profile = deal_profiles(small_network(), "standard", {})[0]
+        shell = NodeShell(self.context, profile, Uplink(address, SERVER.public, CLIENT), lambda routes: None)
+        self.stack.callback(shell.close)
+        return shell
+
+
+@pytest.fixture
+async def wire():
+    with contextlib.ExitStack() as stack:
+        yield Wire(stack)
+
+
+async def test_a_message_comes_with_the_key_that_sent_it_and_can_be_answered(wire):
+    dialler, inbox, contacts = wire.dial()
+    await until(lambda: contacts == ["connected"])
+    assert dialler.send(b"question")
+    await until(lambda: wire.heard)
+    key, route, data = wire.heard[0]
+    assert (key, data) == (CLIENT.public, b"question")
+    assert wire.listener.send(route, b"answer") == "sent"
+    await until(lambda: inbox == [b"answer"])
+
+
+@pytest.mark.parametrize(
+    ("how", "contact"),
+    [
+        ({"keys": STRANGER}, "key_not_enrolled"),
+        ({"server_key": STRANGER.public}, "wrong_server_key"),
+        ({"address": f"tcp://127.0.0.1:{free_port()}"}, "no_server"),
+    ],
+    ids=["unknown key", "wrong server key", "dead server"],
+)
+async def test_a_wrong_key_is_refused_and_told_from_a_dead_server(wire, how, contact):
+    dialler, _, contacts = wire.dial(**how)
+    await until(lambda: contacts)
+    assert contacts == [contact]
+    assert not dialler.send(b"let me in")
+
+
+@pytest.mark.parametrize(
+    "how",
+    [{"curve": False}, {"curve_publickey": STRANGER.public, "curve_secretkey": STRANGER.secret}],
+    ids=["plain", "unknown"],
+)
+async def test_nothing_gets_in_without_an_enrolled_key(wire, how):
+    intruder = wire.raw(f"tcp://127.0.0.1:{free_port()}", **how)
+    monitor = wire.stack.enter_context(intruder.get_monitor_socket(zmq.EVENT_DISCONNECTED))
+    intruder.disconnect(intruder.last_endpoint.decode())
+    intruder.connect(wire.listener.address)
+    with contextlib.suppress(zmq.Again):
+        intruder.send(b"intruder", zmq.NOBLOCK)
+    await until(lambda: monitor.poll(0))
+    wire.raw().send(b"member")
+    await until(lambda: wire.heard)
+    assert [data for _, _, data in wire.heard] == [b"member"]
+
+
+async def test_a_refused_node_keeps_trying_and_gets_in_once_enrolled(wire):
+    coordinator = wire.coordinator(enrolled={"other": STRANGER.public})
+    node = wire.node(coordinator.address)
+    await until(lambda: node.contact == "key_not_enrolled")
+    await until(lambda: coordinator.traffic["unknown_key"] > 0)
+    coordinator.enrol({"hub": CLIENT.public})
+    await until(lambda: node.machine.routes.mode == "planned")
+
+
+async def test_a_peer_that_reconnects_with_the_same_identity_is_heard(wire):
+    for count in (1, 2):
+        wire.raw(routing_id=b"same").send(b"here")
+        await until(lambda count=count: len(wire.heard) == count)
+
+
+async def test_a_node_rebuilds_a_connection_that_has_gone_silent(wire):
+    wire.node(wire.listener.address)  # which accepts, and never answers
+    await until(lambda: len({route for _, route, _ in wire.heard}) == 2)
+
+
+async def test_a_full_queue_or_a_closed_connection_never_blocks_and_is_reported(wire):
+    deaf = wire.raw(rcvhwm=1, rcvbuf=1024)
+    deaf.send(b"hello")
+    await until(lambda: wire.heard)
+    route = wire.heard[0][1]
+    assert "full" in (wire.listener.send(route, bytes(2**16)) for _ in range(10_000))
+    assert wire.listener.send(b"no such route", b"x") == "unreachable"
+
+
+async def test_built_in_heartbeats_are_off_and_sizes_are_limited(wire):
+    dialler, _, _ = wire.dial()
+    for socket in (dialler._socket, wire.listener._socket):
+        assert (socket.heartbeat_ivl, socket.linger, socket.maxmsgsize) == (0, 0, MAX_FRAME_BYTES)
+
+
+async def test_a_burst_longer_than_one_turn_arrives_whole_and_in_order(wire):
+    sender = wire.raw(sndhwm=0)
+    sent = [str(number).encode() for number in range(3000)]
+    for data in sent:
+        sender.send(data)
+    await until(lambda: len(wire.heard) == len(sent))
+    assert [data for _, _, data in wire.heard] == sent
+
+
+async def test_bad_frames_are_counted_one_by_one_and_the_listener_lives(wire):
+    coordinator = wire.coordinator()
+    refused, sender = coordinator.machine.roster.refused, wire.raw(coordinator.address)
+    sender.send(b"\xc1")
+    sender.send_multipart([b"a", b"b", b"c"])
+    sender.send(bytes(MAX_MESSAGE_BYTES + 1))
+    await until(lambda: refused == {("hub", "malformed"): 2, ("hub", "oversized"): 1})
+    sender.send(bytes(MAX_FRAME_BYTES + 1))
+    node = wire.node(coordinator.address)
+    await until(lambda: node.machine.routes.mode == "planned")
+    assert refused["hub", "oversized"] == 1
+
+
+def test_a_process_with_unsent_messages_still_exits():
+    program = f"""
+import asyncio, zmq
+from protocol.keys import KeyPair
+from protocol.sockets import Dialler
+async def main():
+    context, keys = zmq.Context(), KeyPair.generate()
+    dialler = Dialler(context, "tcp://127.0.0.1:{free_port()}", keys, keys.public, print, print)
+    dialler._socket.send(b"for no one")
+    dialler.close()
+    context.term()
+asyncio.run(main())
+"""
+    assert subprocess.run([sys.executable, "-c", program], timeout=60, check=False).returncode == 0
