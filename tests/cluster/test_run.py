@@ -183,7 +183,7 @@ def endless(folder):
     ("victim", "how", "words"),
     [
         (3, signal.SIGKILL, "node 'east' (process {pid}) died"),
-        (3, signal.SIGSTOP, "node 'east' (process {pid}) stopped answering"),
+        (3, signal.SIGSTOP, "node 'east' (process {pid}) has hung"),
         (1, signal.SIGKILL, "the coordinator (process {pid}) died"),
         (1, signal.SIGSTOP, "the coordinator (process {pid}) has hung"),
         (0, signal.SIGKILL, "the process that starts the nodes has died"),

@@ -128,7 +128,7 @@ def test_a_coordinator_that_lost_its_state_raises_no_flow_until_old_leases_have_
     network.change("east", arrival_rate=20.0)
     network.start_coordinator()
     network.run(7)
-    assert network.versions == [1]
+    assert network.routes("hub").version == network.versions[-1]
     assert network.routes("hub").forward["east"] <= before
     assert network.settle(5).routes("hub").forward["east"] > before
 

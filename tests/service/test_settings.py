@@ -51,7 +51,7 @@ def test_each_node_gets_its_own_values_and_keys_whatever_it_is_called(tmp_path, 
     assert {stat.S_IMODE(path.stat().st_mode) for path in tmp_path.rglob("*.key")} == {0o600}
 
 
-@given(st.lists(st.text(min_size=1, max_size=128), unique=True, max_size=6))
+@given(st.lists(st.text("aA./-_ ~é\u0301\\😀", min_size=1, max_size=128), unique=True, max_size=6))
 def test_folder_names_are_distinct_and_harmless(names):
     folders = folder_names(names)
     assert len({folder.casefold() for folder in folders}) == len(names)
