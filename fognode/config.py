@@ -2,18 +2,22 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct, structs
 
-from fognode.profile import Profile
-from fognode.site import Milliseconds, Site
+from fognode.profile import NO_LINK_MS, Profile
+from fognode.proxy.settings import ProxyTable, Wiring, wiring_of
+from fognode.site import Milliseconds, Rate, Site
 from protocol.keys import KeyText
 from protocol.messages import Privacy
 from protocol.names import MAX_NODES, name_fault
 from protocol.settings import Address, FileName, Http, Log, read_settings
 
 CONFIG_FORMAT = 1
+
+# What stands in until there is a measurement. The service rate is that of each worker.
+FIRST_GUESSES = {"arrival_rate": 0.0, "service_rate": 100.0, "cloud_rtt_ms": 100.0}
 
 
 class Link(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -29,18 +33,26 @@ class Link(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_d
 class NodeConfig(Site, frozen=True, kw_only=True):
     """File names are relative to the folder of node.toml."""
 
+    # A node with a proxy measures whichever of these three it is not given.
+    arrival_rate: Rate | None = None  # type: ignore[assignment]
+    service_rate: Rate | None = None  # type: ignore[assignment]
+    cloud_rtt_ms: Milliseconds | None = None  # type: ignore[assignment]
     coordinator: Address
     coordinator_key: KeyText
     secret_key_file: FileName = "node.key"
     state_file: FileName = "state.json"
     privacy: Privacy = "standard"
     links: tuple[Link, ...] = ()
+    proxy: ProxyTable | None = None
     http: Http | None = None
     log: Log = Log()
 
     def __post_init__(self) -> None:
         if fault := name_fault(self.id):
             raise ValueError(f"id {fault}")
+        for key in FIRST_GUESSES:
+            if getattr(self, key) is None and self.proxy is None:
+                raise ValueError(f"{key} is missing; give it, or add a [proxy] table so that it is measured")
         if len(self.links) > MAX_NODES:
             raise ValueError(f"links has more than {MAX_NODES:,} entries")
         listed = Counter(link.node for link in self.links)
@@ -50,20 +62,36 @@ class NodeConfig(Site, frozen=True, kw_only=True):
                 raise ValueError(f"{where} {fault}")
             if link.node == self.id or listed[link.node] > 1:
                 raise ValueError(f"{where} is this node itself, or is listed twice; list each neighbour once")
-            if link.rtt_ms is None and link.direction != "out":
+            if link.rtt_ms is None and link.direction != "out" and not (self.proxy and link.address):
                 raise ValueError(f"{where} has no rtt_ms; give milliseconds, such as 20")
+            if self.proxy and link.address is None and link.direction != "in":
+                raise ValueError(f"{where} has no address; give the peer_listen of that site's proxy")
+            if self.proxy and self.proxy.peer_listen is None and link.direction != "out":
+                raise ValueError(f"{where} may send work here; give peer_listen in [proxy]")
             if link.public_key is None and self.privacy == "sealed":
                 raise ValueError(f"{where} has no public_key, which sealed privacy needs; ask its operator")
 
     def profile(self) -> Profile:
+        values = {field.name: getattr(self, field.name) for field in structs.fields(Site)}
+        guesses: dict[str, Any] = FIRST_GUESSES | {
+            "service_rate": FIRST_GUESSES["service_rate"] * self.workers
+        }
+        rtt_ms = {link.node: NO_LINK_MS if link.rtt_ms is None else link.rtt_ms for link in self.links}
         return Profile(
-            site=Site(**{field.name: getattr(self, field.name) for field in structs.fields(Site)}),
-            sources={link.node: link.rtt_ms or 0.0 for link in self.links if link.direction != "out"},
+            site=Site(**values | {key: guess for key, guess in guesses.items() if values[key] is None}),
+            sources={link.node: rtt_ms[link.node] for link in self.links if link.direction != "out"},
             targets=tuple(link.node for link in self.links if link.direction != "in"),
             privacy=self.privacy,
             pinned_keys={link.node: bytes.fromhex(link.public_key) for link in self.links if link.public_key},
         )
 
+    def wiring(self, path: Path) -> Wiring | None:
+        """Of the proxy, if there is one. `path` is the file that this was read from."""
+        addresses = {link.node: link.address for link in self.links if link.address}
+        return None if self.proxy is None else wiring_of(self.proxy, self.id, addresses, path)
+
 
 def read_config(path: Path) -> NodeConfig:
-    return read_settings(path, NodeConfig, CONFIG_FORMAT)
+    config = read_settings(path, NodeConfig, CONFIG_FORMAT)
+    config.wiring(path)
+    return config

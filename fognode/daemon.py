@@ -32,7 +32,7 @@ class NodeDaemon:
     shell: NodeShell
 
     def __init__(self, path: Path) -> None:
-        self._path, self.folder = path, path.parent
+        self.path, self.folder = path, path.parent
         self.config = read_config(path)
         self.on_routes: list[Callable[[Routes], None]] = []
         self.on_reload: list[Callable[[NodeConfig], None]] = []
@@ -55,16 +55,22 @@ class NodeDaemon:
             self._http = node_api(self.shell)
             await self._http.start(config.http, self.folder)
             stack.push_async_callback(self._http.stop)
+        if (wiring := config.wiring(self.path)) is not None:
+            from fognode.proxy.steering import Steering
+
+            Steering(self, wiring).start(stack)
         log.info(
             "node %r started, with %d links, at %s privacy", config.id, len(config.links), config.privacy
         )
         _warn_of_limits(profile)
 
     def reload(self) -> None:
-        old, config = self.config, read_config(self._path)
+        old, config = self.config, read_config(self.path)
         require_unchanged(old, config, "id", "privacy", "state_file")
         if (old.http and old.http.listen) != (config.http and config.http.listen):
             raise InputError("listen in [http] cannot change while the daemon runs; restart it")
+        if (old.proxy is None) != (config.proxy is None):
+            raise InputError("[proxy] cannot be added or removed while the daemon runs; restart it")
         uplink, token = self._uplink_of(config), config.http.token(self.folder) if config.http else None
         if uplink.keys != self._uplink.keys:
             raise InputError("the key in secret_key_file cannot change while the daemon runs; restart it")

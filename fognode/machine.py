@@ -49,7 +49,7 @@ class NodeMachine:
         self._solves = Solves(keys)
         self._started, self._remembered = now, hold_seconds
         self.revision = 1
-        self._available = True
+        self.available = True
         self._lease: Lease | None = None
         self._hello_at = now
         self._effects: list[Effect] = []
@@ -107,8 +107,8 @@ class NodeMachine:
 
     def set_available(self, available: bool, now: float) -> None:
         """While the server is not available, it gets none of this site's work and no gate to it opens."""
-        if available != self._available:
-            self._available = available
+        if available != self.available:
+            self.available = available
             self._reroute()
             self._beat(now)
 
@@ -188,7 +188,7 @@ class NodeMachine:
 
     @property
     def _cap(self) -> float:
-        return self.standing.cap if self._available else 0.0
+        return self.standing.cap if self.available else 0.0
 
     def _current_routes(self) -> Routes:
         profile, alone = self.profile, (self.standing.load, self.standing.price)

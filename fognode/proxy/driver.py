@@ -10,18 +10,19 @@ class ProxyError(FogwardError):
     """The proxy could not be reached or would not do as it was told. It is worth trying again."""
 
 
-class Counters(NamedTuple):
+class Reading(NamedTuple):
     """Totals since the proxy started. Two readings can be compared only if `run` is the same."""
 
     run: str
     arrivals: int  # from this site's users
     served: int  # by this site's service, for anyone
     busy_seconds: float  # added up over its workers
+    service_up: bool
 
 
 class Driver(Protocol):
     def prepare(self, rules: Rules) -> None:
         """Leave what the proxy needs in order to start, and to start with `rules`."""
 
-    async def enforce(self, rules: Rules) -> Counters:
+    async def enforce(self, rules: Rules) -> Reading:
         """See that the proxy follows `rules`, whatever has happened to it. Called about once a second."""

@@ -8,12 +8,11 @@ WORTH_A_PLAN = 0.05  # a smaller change than this share is not reported
 SURE = 2.0  # standard errors by which an estimate must differ from the value that it replaces
 STEP = 4.5  # standard errors by which recent samples must differ for the older ones to be dropped
 WINDOW = 120  # samples
-STEP_LENGTHS = (2, 4, 8, 16, 32)
 FIRST_EVENTS, FIRST_SAMPLES = 50, 5  # either is enough for a first value
 
-PROBES = 9
+PROBES = 8
 FIRST_PROBES = 3
-ROUND_TRIP_SHARE, ROUND_TRIP_MS = 0.15, 1.0  # a round trip must move by both
+ROUND_TRIP_SHARE, ROUND_TRIP_MS = 0.08, 1.0  # a round trip must move by both
 
 
 class RateEstimator:
@@ -24,6 +23,7 @@ class RateEstimator:
 
     def __init__(self) -> None:
         self.value: float | None = None
+        self._evidence = 0  # how many samples were behind `value`
         self._samples: list[tuple[int, float]] = []
         self._jumps: deque[float] = deque(maxlen=WINDOW)  # squared, from each sample to the next
 
@@ -39,11 +39,13 @@ class RateEstimator:
         estimate = events / seconds
         if self.value is None:
             if events >= FIRST_EVENTS or len(self._samples) >= FIRST_SAMPLES:
-                self.value = estimate
+                self.value, self._evidence = estimate, len(self._samples)
             return
         error = math.sqrt(dispersion * max(estimate, self.value) / seconds)
-        if abs(estimate - self.value) > max(WORTH_A_PLAN * self.value, SURE * error):
-            self.value = estimate
+        # An estimate from twice the samples is the better one, even if the two do not clearly differ.
+        doubt = 0.0 if len(self._samples) >= 2 * self._evidence else SURE * error
+        if abs(estimate - self.value) > max(WORTH_A_PLAN * self.value, doubt):
+            self.value, self._evidence = estimate, len(self._samples)
 
     def _dispersion(self) -> float:
         """How many times a Poisson count's variance the samples show, and never less than once.
@@ -54,16 +56,16 @@ class RateEstimator:
         return max(median(self._jumps) / median_of_chi_squared, 1.0) if len(self._jumps) > 2 else 1.0
 
     def _forget_before_step(self, dispersion: float) -> None:
-        samples = self._samples
-        surprises = [
-            (_surprise(_pooled(samples[:-length]), _pooled(samples[-length:])), length)
-            for length in STEP_LENGTHS
-            if length < len(samples)
-        ]
-        surprise, length = max(surprises, default=(0.0, 0))
-        if surprise > STEP * math.sqrt(dispersion):
-            # The step fell somewhere among these samples, so the older half may straddle it.
-            self._samples = samples[-length // 2 :]
+        (events, seconds), older = _pooled(self._samples), (0, 0.0)
+        greatest, start = STEP * math.sqrt(dispersion), 0
+        for count, sample in enumerate(self._samples[:-2], 1):
+            older = _pooled([older, sample])
+            surprise = _surprise(older, (events - older[0], max(seconds - older[1], 1e-9)))
+            if surprise > greatest:
+                # The next sample goes too, since the step may have fallen inside it.
+                greatest, start = surprise, count + 1
+        if start:
+            self._samples, self._evidence = self._samples[start:], 0
 
 
 def _pooled(samples: list[tuple[int, float]]) -> tuple[int, float]:
@@ -71,14 +73,14 @@ def _pooled(samples: list[tuple[int, float]]) -> tuple[int, float]:
 
 
 def _surprise(first: tuple[int, float], second: tuple[int, float]) -> float:
-    """The difference of two rates, in the standard errors that one Poisson process would give."""
-    (a, a_seconds), (b, b_seconds) = first, second
-    variance = (a + b) / (a_seconds * b_seconds)
-    return abs(a / a_seconds - b / b_seconds) / math.sqrt(variance) if variance else 0.0
+    """How far apart two rates are, in standard errors of a Poisson process, by the likelihood ratio."""
+    rate = (first[0] + second[0]) / (first[1] + second[1])
+    gain = sum(events * math.log(events / (rate * seconds)) for events, seconds in (first, second) if events)
+    return math.sqrt(max(2 * gain, 0.0))
 
 
 class RoundTripEstimator:
-    """The median of the latest probes, in milliseconds, which a lost packet or a stall does not move."""
+    """The least of the latest probes, in milliseconds: stalls and lost packets only ever add time."""
 
     def __init__(self) -> None:
         self.value: float | None = None
@@ -88,7 +90,7 @@ class RoundTripEstimator:
         self._probes.append(rtt_ms)
         if len(self._probes) < FIRST_PROBES:
             return
-        estimate = median(self._probes)
+        estimate = min(self._probes)
         if self.value is None or abs(estimate - self.value) > max(
             ROUND_TRIP_SHARE * self.value, ROUND_TRIP_MS
         ):

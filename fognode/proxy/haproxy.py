@@ -11,7 +11,7 @@ from pathlib import Path
 
 from fognode.proxy import program
 from fognode.proxy.configuration import CONFIGURATION_NAME, SOCKET_NAME, configuration, fingerprint, servers
-from fognode.proxy.driver import Counters, ProxyError
+from fognode.proxy.driver import ProxyError, Reading
 from fognode.proxy.rules import Rules
 from fognode.proxy.settings import Address, Wiring
 from protocol.errors import FogwardError
@@ -19,12 +19,14 @@ from protocol.files import write_atomically
 
 log = logging.getLogger(__name__)
 
-LEASE_SECONDS = 60.0  # how long HAProxy goes on using neighbours after its node was last heard from
+LEASE_SECONDS = 12.0  # how long HAProxy goes on using neighbours after its node was last heard from
 LOOKUP_SECONDS = 5.0
 ANSWER_SECONDS = 5.0
 ENTRIES_PER_COMMAND = 100  # a command must fit in one of HAProxy's buffers
 
 _VARIABLES = ("configuration", "started", *program.COUNTERS)
+_READ = ";".join([*(f"get var proc.{name}" for name in _VARIABLES), "show servers state local"])
+_SERVICE_UP = re.compile(r"^\d+ local \d+ service \S+ 2 ", re.MULTILINE)
 
 
 def find_haproxy() -> str:
@@ -81,8 +83,8 @@ class HAProxy:
         write_atomically(directory / program.MAP_NAME, "".join(_map_lines(rules, expires=0)))
         write_atomically(directory / CONFIGURATION_NAME, configuration(self._wiring))
 
-    async def enforce(self, rules: Rules) -> Counters:
-        answer = await ask(self._socket, ";".join(f"get var proc.{name}" for name in _VARIABLES))
+    async def enforce(self, rules: Rules) -> Reading:
+        answer = await ask(self._socket, _READ)
         values = dict(re.findall(r"proc\.(\w+): type=\w+ value=<(.*)>", answer))
         if len(values) < len(_VARIABLES):
             raise ProxyError(f"HAProxy at {self._socket} does not run the configuration that Fogward wrote")
@@ -95,9 +97,8 @@ class HAProxy:
             await self._replace_map(_map_lines(rules, now + self._lease_seconds))
             self._applied, self._applied_at = rules, now
         await self._follow_names()
-        return Counters(
-            self._run, int(values["arrivals"]), int(values["served"]), int(values["busy"]) / program.NANO
-        )
+        arrivals, served, busy = (int(values[name]) for name in program.COUNTERS)
+        return Reading(self._run, arrivals, served, busy / program.NANO, bool(_SERVICE_UP.search(answer)))
 
     async def _replace_map(self, lines: list[str]) -> None:
         """A request sees the old rules or the new, never a mixture."""

@@ -25,6 +25,7 @@ from fognode.curve import Curve
 from fognode.routes import Routes
 from fognode.servers import cloud_cost
 from fognode.site import Site
+from fognode.standing import Standing
 from protocol.rounds import Objective
 
 # The line above assumes that later requests ignore the queue. They avoid a long one, so it drains sooner.
@@ -99,6 +100,22 @@ def rules_for(site: Site, routes: Routes, rtt_ms: Mapping[str, float], objective
             if flow > 0 and name in rtt_ms
         },
     )
+
+
+def rules_alone(site: Site) -> Rules:
+    """The rules of a site that has no plan yet."""
+    standing = Standing(site, Objective())
+    routes = Routes(
+        mode="stand_alone",
+        version=0,
+        arrival_rate=site.arrival_rate,
+        local=standing.load,
+        forward={},
+        cloud=site.arrival_rate - standing.load,
+        inflow={},
+        price_ms=1000 * standing.price,
+    )
+    return rules_for(site, routes, {}, standing.objective)
 
 
 def _line(curve: Curve, load: float) -> Line:

@@ -139,7 +139,7 @@ def wiring_of(table: ProxyTable, site: str, neighbours: Mapping[str, str], file:
         cloud=address("cloud", table.cloud),
         neighbours={
             name: parse_address(text, f"{file}: the address of the link to {name}")
-            for name, text in neighbours.items()
+            for name, text in sorted(neighbours.items())
         },
         directory=directory,
         health_path=table.health_path,

@@ -1,13 +1,10 @@
 """`fogward demo`: a service to put Fogward in front of, and users to call it."""
 
 import asyncio
-import contextlib
 import math
-import signal
 from collections import Counter
-from collections.abc import Coroutine
 from random import Random
-from typing import Annotated, Any
+from typing import Annotated
 
 import click
 from msgspec import Meta, Struct
@@ -17,6 +14,7 @@ from fognode.proxy.settings import parse_address
 from fognode.site import Milliseconds, Workers
 from fogward.cli.output import deliver, json_option
 from fogward.demo.service import DemoService
+from fogward.demo.stopping import run_until_stopped
 from fogward.demo.users import Reply, send_all, shifting_calls
 from protocol.errors import FogwardError, InputError
 from protocol.validation import validated
@@ -79,7 +77,7 @@ def serve(name: str, listen: str, steady: bool, **given: float | None) -> None:
             click.echo(f"{name} is serving on http://{address}/", err=True)
             await asyncio.Event().wait()
 
-    asyncio.run(_until_stopped(serve_for_ever()))
+    run_until_stopped(serve_for_ever())
 
 
 @demo.command()
@@ -113,7 +111,7 @@ def demand(urls: tuple[str, ...], json_target: str | None, **given: float | None
     calls = shifting_calls(
         urls, chosen.rate, chosen.swing, chosen.period, chosen.seconds or math.inf, Random()
     )
-    asyncio.run(_until_stopped(send_all(calls, count, PATIENCE_SECONDS)))
+    run_until_stopped(send_all(calls, count, PATIENCE_SECONDS))
     answered = served_by.total()
     if errors and not answered:
         raise FogwardError(f"all {errors} requests failed; check that {urls[0]} is being served")
@@ -126,11 +124,3 @@ def demand(urls: tuple[str, ...], json_target: str | None, **given: float | None
 
     result = {"format": 1, "mean_response_ms": mean_ms, "errors": errors, "served_by": served_by}
     deliver(result, json_target, show)
-
-
-async def _until_stopped(work: Coroutine[Any, Any, None]) -> None:
-    task = asyncio.create_task(work)
-    for stop in (signal.SIGINT, signal.SIGTERM):
-        asyncio.get_running_loop().add_signal_handler(stop, task.cancel)
-    with contextlib.suppress(asyncio.CancelledError):
-        await task

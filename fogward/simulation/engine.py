@@ -1,7 +1,7 @@
 """The event loop: first-come-first-served servers, links with a fixed delay, and a cloud with no queue."""
 
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from heapq import heappop, heappush, heapreplace
 from itertools import chain, count
@@ -17,7 +17,6 @@ from protocol.arrays import Floats
 Quote = tuple[Line, float]  # a server's line and its pressure
 
 _ARRIVES, _DEPARTS, _RETURNS = range(3)
-_BATCH = 65_536
 
 
 @dataclass(slots=True, eq=False)
@@ -105,7 +104,7 @@ def play(scenario: Scenario, proxies: Sequence[Proxy], workload: Workload) -> Ob
             served[server] += admitted
         return admitted
 
-    for arrival, site, work in chain(_requests(workload), [(inf, -1, 0.0)]):
+    for arrival, site, work in chain(workload.requests(), [(inf, -1, 0.0)]):
         while events and events[0][0] <= arrival:
             now, _, kind, path, began, carried, quote = heappop(events)
             if kind == _DEPARTS:
@@ -137,10 +136,3 @@ def play(scenario: Scenario, proxies: Sequence[Proxy], workload: Workload) -> Ob
 
     load = np.array(served) / (workload.end - warm_up)
     return Observed(1000 * np.array(responses), load, forwarded, len(responses) - sum(served))
-
-
-def _requests(workload: Workload) -> Iterator[tuple[float, int, float]]:
-    for start in range(0, len(workload.time), _BATCH):
-        part = slice(start, start + _BATCH)
-        columns = (workload.time[part], workload.site[part], workload.work[part])
-        yield from zip(*(column.tolist() for column in columns), strict=True)

@@ -48,7 +48,8 @@ def simulate(policies: Policies, experiment: Experiment) -> Summary:
     settings = tuned(policies, experiment)
     proxies = policies.proxies(experiment.policy, settings, experiment.seed)
     observed = play(policies.scenario, proxies, workload_of(policies, experiment, seconds, experiment.seed))
-    return summarise(observed, policies, experiment.policy, settings, experiment.surge, seconds)
+    caps = dict(zip(policies.names, policies.caps.tolist(), strict=True))
+    return summarise(observed, caps, experiment.policy, settings, experiment.surge, seconds)
 
 
 def tuned(policies: Policies, experiment: Experiment) -> Balancing | None:

@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from fogward.simulation.balancing import Balancing
 from fogward.simulation.engine import Observed
-from fogward.simulation.policies import Policies, Policy
+from fogward.simulation.policies import Policy
 from protocol.arrays import ratio
 from protocol.errors import FogwardError
 
@@ -46,7 +46,7 @@ class Summary(Struct, frozen=True, kw_only=True):
 
 def summarise(
     observed: Observed,
-    policies: Policies,
+    caps: dict[str, float],
     policy: Policy,
     settings: Balancing | None,
     surge: float,
@@ -56,7 +56,7 @@ def summarise(
     if not answered:
         cause = f"all {observed.errors} failed" if observed.errors else "none arrived; give more --seconds"
         raise FogwardError(f"no request was answered: {cause}")
-    share = ratio(observed.load, policies.caps)
+    share = ratio(observed.load, np.array(list(caps.values())))
     median, tail = np.percentile(observed.response_ms, [50, 99]).tolist()
     return Summary(
         format=SUMMARY_FORMAT,
@@ -71,9 +71,7 @@ def summarise(
         forwarded_share=observed.forwarded / answered,
         cloud_share=observed.to_cloud / answered,
         worst_load_share=float(share.max()),
-        worst_node=policies.names[int(share.argmax())],
+        worst_node=list(caps)[int(share.argmax())],
         settings=settings,
-        nodes=dict(
-            zip(policies.names, map(ServerLoad, observed.load.tolist(), policies.caps.tolist()), strict=True)
-        ),
+        nodes=dict(zip(caps, map(ServerLoad, observed.load.tolist(), caps.values()), strict=True)),
     )

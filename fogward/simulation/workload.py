@@ -1,10 +1,13 @@
 """Seeded requests: when each arrives, where, and how much work it is."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from protocol.arrays import Floats, Indices
+
+_BATCH = 65_536
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +19,12 @@ class Workload:
     work: Floats  # in mean service times of whichever server gets it
     warm_up: float
     end: float
+
+    def requests(self) -> Iterator[tuple[float, int, float]]:
+        """Each one's time, site and work, as plain numbers made a batch at a time."""
+        for start in range(0, len(self.time), _BATCH):
+            columns = (self.time, self.site, self.work)
+            yield from zip(*(column[start : start + _BATCH].tolist() for column in columns), strict=True)
 
 
 def draw_workload(

@@ -29,14 +29,14 @@ def forwarding(to):
     return rules(cap=0, hops={to: Hop(1, 1000)})
 
 
-async def until(condition, seconds=60):
+async def until(condition, seconds=60, pause=0.02):
     async with asyncio.timeout(seconds):
         while True:
             with contextlib.suppress(ProxyError, aiohttp.ClientError):
                 met = condition()
                 if await met if asyncio.iscoroutine(met) else met:
                     return
-            await asyncio.sleep(0.02)
+            await asyncio.sleep(pause)
 
 
 class Service:
