@@ -7,6 +7,7 @@ from statistics import median
 WORTH_A_PLAN = 0.05  # a smaller change than this share is not reported
 SURE = 2.0  # standard errors by which an estimate must differ from the value that it replaces
 STEP = 4.5  # standard errors by which recent samples must differ for the older ones to be dropped
+STEP_SAMPLES = 3  # in a row that must each show a step, so that one stall is not taken for one
 WINDOW = 120  # samples
 FIRST_EVENTS, FIRST_SAMPLES = 50, 5  # either is enough for a first value
 
@@ -58,14 +59,18 @@ class RateEstimator:
     def _forget_before_step(self, dispersion: float) -> None:
         (events, seconds), older = _pooled(self._samples), (0, 0.0)
         greatest, start = STEP * math.sqrt(dispersion), 0
-        for count, sample in enumerate(self._samples[:-2], 1):
+        for count, sample in enumerate(self._samples[:-STEP_SAMPLES], 1):
             older = _pooled([older, sample])
             surprise = _surprise(older, (events - older[0], max(seconds - older[1], 1e-9)))
-            if surprise > greatest:
+            if surprise > greatest and self._has_left(older[0] / older[1]):
                 # The next sample goes too, since the step may have fallen inside it.
                 greatest, start = surprise, count + 1
         if start:
             self._samples, self._evidence = self._samples[start:], 0
+
+    def _has_left(self, rate: float) -> bool:
+        latest = [events / seconds for events, seconds in self._samples[-STEP_SAMPLES:]]
+        return min(latest) > (1 + WORTH_A_PLAN) * rate or max(latest) < (1 - WORTH_A_PLAN) * rate
 
 
 def _pooled(samples: list[tuple[int, float]]) -> tuple[int, float]:

@@ -21,6 +21,11 @@ class Measurements:
         self._last: tuple[Reading, float] | None = None
         self._down_for = 0
 
+    @property
+    def is_down(self) -> bool:
+        """Whether the service, or the proxy in front of it, has stopped answering."""
+        return self._down_for >= DOWN_READINGS
+
     def read(self, reading: Reading | None, workers: int, now: float) -> None:
         """Take the proxy's totals, or None if it did not answer."""
         self._down_for = 0 if reading is not None and reading.service_up else self._down_for + 1
@@ -42,11 +47,7 @@ class Measurements:
             "service_rate": self._completions.value and min(self._completions.value, MAX_RATE),
             "cloud_rtt_ms": self.cloud.value,
         }
-        values = {k: value for k, value in found.items() if value is not None and getattr(config, k) is None}
-        # A server that may sleep is expected to be down, and has to stay in the plan to be woken.
-        if self._down_for >= DOWN_READINGS and not config.can_sleep:
-            values["max_load"] = 0.0
-        return values
+        return {k: value for k, value in found.items() if value is not None and getattr(config, k) is None}
 
     def round_trips(self, config: NodeConfig) -> dict[str, float]:
         """Of each link that has one yet, in milliseconds."""
@@ -57,9 +58,12 @@ class Measurements:
         return {name: rtt_ms for name, rtt_ms in found.items() if rtt_ms is not None}
 
     def fill_in(self, config: NodeConfig, profile: Profile) -> Profile:
-        known = self.round_trips(config)
+        values, known = self.values(config), self.round_trips(config)
+        # A server that may sleep is expected to be down, and has to stay in the plan to be woken.
+        if self.is_down and not config.can_sleep:
+            values["max_load"] = 0.0
         return structs.replace(
             profile,
-            site=structs.replace(profile.site, **self.values(config)),
+            site=structs.replace(profile.site, **values),
             sources={name: known.get(name, rtt_ms) for name, rtt_ms in profile.sources.items()},
         )

@@ -42,6 +42,7 @@ class Steering:
         self._daemon, self._measured = daemon, Measurements()
         self._rerouted = asyncio.Event()
         self._told: tuple[dict[str, float], dict[str, float]] = ({}, {})
+        self._told_down = False
         self._news = ""
         self._wire(wiring)
 
@@ -113,7 +114,7 @@ class Steering:
     def _tell_the_plan(self) -> None:
         daemon, measured = self._daemon, self._measured
         values, round_trips = measured.values(daemon.config), measured.round_trips(daemon.config)
-        if (values, round_trips) == self._told:
+        if (values, round_trips) == self._told and measured.is_down == self._told_down:
             return
         news = [f"{key} = {value:.4g}" for key, value in values.items() if self._told[0].get(key) != value]
         news += [
@@ -124,7 +125,9 @@ class Steering:
         ]
         if news:
             log.info("measured %s", ", ".join(news))
-        self._told = values, round_trips
+        if measured.is_down != self._told_down and not daemon.config.can_sleep:
+            log.info("asking for a plan %s this site's server", "without" if measured.is_down else "with")
+        self._told, self._told_down = (values, round_trips), measured.is_down
         daemon.amend("proxy", lambda profile: measured.fill_in(daemon.config, profile))
 
     async def _probe(self) -> None:

@@ -43,6 +43,13 @@ def test_a_step_is_followed_within_seconds(after, seed):
     assert values[-1] == pytest.approx(after, rel=0.1)
 
 
+def test_one_stall_is_not_a_step():
+    estimator = RateEstimator()
+    for second in range(100):
+        estimator.add(200, 1.0 if second == 60 else 0.5)
+        assert estimator.value == 400
+
+
 def test_a_slow_drift_is_followed():
     values = follow(np.random.default_rng(1).poisson(np.linspace(100, 200, 1200)))
     assert values[-1] == pytest.approx(200, rel=0.1)

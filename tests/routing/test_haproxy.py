@@ -245,7 +245,7 @@ def certificates(folder, authority, *names):
 
     ca_key, ca = new(authority)
     for name in names:
-        key, certificate = new(name, "-CA", ca, "-CAkey", ca_key)
+        key, certificate = new(name, "-CA", ca, "-CAkey", ca_key, "-addext", "basicConstraints=CA:FALSE")
         certificate.write_text(certificate.read_text() + key.read_text())
         yield TlsTable(str(certificate), str(ca))
 
