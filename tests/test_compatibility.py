@@ -32,10 +32,11 @@ privacy = "sealed"
 links = [{{ node = "b", rtt_ms = 20.0, direction = "in", public_key = "{PUBLIC}" }}]
 """,
     "node-state.json": '{"format":1,"hold_seconds":12.24}',
-    "coordinator.toml": 'format = 1\nlisten = "0.0.0.0:5570"\ntolerance = 0.01\n[timing]\nlease_seconds = 9\n',
+    "coordinator.toml": 'format = 1\nlisten = "0.0.0.0:5570"\ntolerance=0.01\n[timing]\nlease_seconds=9\n',
     "enrolled.toml": f'format = 1\n[nodes]\na = "{PUBLIC}"\n',
     "state.json": '{"format":1,"epoch":7,"version":41,"lease_seconds":8.0,"members":[["a",5]]}',
-    "transcript": b"\x82\xa4kind\xb2fogward-transcript\xa6format\x01\x93\xa4sent\xa1a\xc4\x01x\x81\xa3end\x01",
+    "transcript": b"\x82\xa4kind\xb2fogward-transcript\xa6format\x01"
+    b"\x93\xa4sent\xa1a\xc4\x01x\x81\xa3end\x01",
 }
 
 
