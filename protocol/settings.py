@@ -89,7 +89,7 @@ def read_text(path: Path) -> str:
             return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
         except UnicodeDecodeError:
             continue
-    raise InputError(f"{path} is not text; save it as UTF-8")
+    raise InputError(f"{path} is in an encoding that cannot be told; save it as UTF-8")
 
 
 def read_toml(path: Path, newest_format: int) -> dict[str, Any]:
@@ -102,7 +102,7 @@ def read_toml(path: Path, newest_format: int) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}{_line_of(str(error), text)}") from None
     found = values.pop("format", 1)
-    if found not in range(1, newest_format + 1):
+    if str(found) not in map(str, range(1, newest_format + 1)):
         raise InputError(
             f"{path}: format is {found!r} and this release reads {newest_format}; upgrade Fogward"
         )
