@@ -9,7 +9,7 @@ import hashlib
 import re
 from collections.abc import Iterable
 
-from fognode.proxy.rules import FADE_TIME, MOST_BURSTS, REFUSAL_BURSTS, Rules
+from fognode.proxy.rules import FADE_TIME, MOST_BURSTS, REFUSAL_BURSTS, UNSEEN_REQUESTS, Rules
 
 MAP_NAME = "rules.map"
 MAP_FORMAT = 1
@@ -104,7 +104,7 @@ def choose(labels: Iterable[str]) -> list[str]:
 
 
 def _consider(link: str) -> list[str]:
-    quote = f"proc.{link}"
+    quote, unseen = f"proc.{link}", round(1000 * UNSEEN_REQUESTS)
     usable = "{ var(txn.usable) -m int gt 0 }"
     stale = "!{ var(txn.age),div(txn.memory) -m int eq 0 }"
     steps = [
@@ -113,7 +113,7 @@ def _consider(link: str) -> list[str]:
         ("txn.sent", f"srv_conn({link}/direct)"),
         ("txn.sent", f"srv_conn({link}/watched),add(txn.sent)"),
         ("txn.expected", f"var(txn.rtt),add({quote}.held),mul(txn.flow),div({NANO})"),
-        ("txn.queue", f"var(txn.sent),mul(1000),sub(txn.expected),mul({quote}.step),div(1000)"),
+        ("txn.queue", "var(txn.sent),mul(1000),sub(txn.expected)"),
         ("txn.faded", f"var(txn.age),div({FADE_TIME})"),
         ("txn.extra", f"var(txn.cloud),mul({quote}.pressure),div(1000),sub(txn.faded)"),
     ]
@@ -124,6 +124,7 @@ def _consider(link: str) -> list[str]:
         *(_let(name, value, usable) for name, value in steps),
         _at_least_zero("txn.queue", usable),
         _at_least_zero("txn.extra", usable),
+        _let("txn.queue", f"var(txn.queue),add({unseen}),mul({quote}.step),div(1000)", usable),
         _let("txn.cost", f"var(txn.rtt),add({quote}.base),add(txn.queue),add(txn.extra)", usable),
         _let("txn.cost", f"var(txn.sent),bool,mul({NEVER}),add(txn.rtt)", usable, stale),
         *_take_if_cheaper(link, usable),

@@ -4,13 +4,14 @@ A plan's shares are right on average and wrong at most instants, so a proxy is g
 Each request goes where it costs least at that moment, among the destinations that the plan uses:
 
     this site    base + step · max(present − (workers − 1), 0)  +  cloud · pressure
-    a neighbour  rtt + base + step · max(in flight − flow · (rtt + held), 0)  +  cloud · pressure, fading
+    a neighbour  rtt + base + step · (½ + max(in flight − flow · (rtt + held), 0))  +  cloud · pressure
     the cloud    cloud
 
 In an M/M/1 queue at its planned load x, a request that finds n others costs (n + 1) / (μ − x), its own
 wait and what it adds to later ones. `base` and `step` are that line. A neighbour's line and pressure
 come back in a header of each response, its *quote*; requests that the plan expects to be on the wire
-or with a worker are not counted as its queue.
+or with a worker are not counted as its queue, and the ½ is for those of other sites, which cannot be
+seen. A quoted pressure fades, as the debt behind it is being paid.
 
 Pressure holds the cap. Each request served adds 1 / cap to a debt that time pays off, and pressure is
 (debt / burst)². At 1 the server is dearer than the cloud for everyone.
@@ -32,6 +33,8 @@ from protocol.rounds import Objective
 # The mean response is flat, to about 2%, for shares from 0.8 to 1.
 STEP_SHARE = 0.85
 
+UNSEEN_REQUESTS = 0.5
+
 # A server may run ahead of its cap by this many requests, and by what arrives while its quotes travel.
 BURST_REQUESTS = 24
 BURST_ROUND_TRIPS = 2
@@ -39,7 +42,7 @@ LONGEST_ROUND_TRIP = 1.0
 
 REFUSAL_BURSTS = 2  # at this debt, a neighbour's request is turned away if it can be tried elsewhere
 MOST_BURSTS = 4  # debt beyond this is forgiven, so that a jump of the clock cannot shut a server for long
-FADE_TIME = 2  # seconds in which a quoted pressure loses a second of its cost
+FADE_TIME = 4  # seconds in which a quoted pressure loses a second of its cost
 
 # A quote is good for this many cloud round trips. After that one request at a time fetches another.
 MEMORY_ROUND_TRIPS = 20

@@ -7,7 +7,7 @@ from math import inf
 from random import Random
 from typing import NamedTuple
 
-from fognode.proxy.rules import FADE_TIME, REFUSAL_BURSTS, Line, Rules
+from fognode.proxy.rules import FADE_TIME, REFUSAL_BURSTS, UNSEEN_REQUESTS, Line, Rules
 from fogward.simulation.engine import Path, Paths, Proxy, Quote
 
 
@@ -45,7 +45,7 @@ class Priced(Proxy):
                 break
             line, pressure, heard = self._quotes[link]
             if now - heard < rules.memory:
-                queue = max(link.open - flow * (link.rtt + line.held), 0)
+                queue = UNSEEN_REQUESTS + max(link.open - flow * (link.rtt + line.held), 0)
                 extra = max(cloud * pressure - (now - heard) / FADE_TIME, 0)
                 cost = link.rtt + line.base + line.step * queue + extra
             else:
