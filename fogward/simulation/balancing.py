@@ -53,13 +53,15 @@ def members_of(
 def best_balancing(trial: Callable[[Balancing], float], tuning: Tuning, *, weighted: bool) -> Balancing:
     """The settings with the least `trial`.
 
-    `plain` finds one maxconn for every server. `full` goes on from there, one setting at a time, until
-    no step along any ladder helps.
+    `plain` finds one maxconn for every server. `full` moves one setting at a time, until no step along
+    any ladder helps.
     """
     cost = functools.cache(trial)
-    limit = _descend(_LIMITS, 4, lambda limit: cost(Balancing(limit, limit)))
-    best, before = Balancing(limit, limit), None
-    while tuning == "full" and best != before:
+    if tuning == "plain":
+        limit = _descend(_LIMITS, 4, lambda limit: cost(Balancing(limit, limit)))
+        return Balancing(limit, limit)
+    best, before = Balancing(4, 4, 1, 1, 1 / 4) if weighted else Balancing(4, 4, 1), None
+    while best != before:
         before = best
         for name, ladder in _LADDERS.items():
             if weighted or "weight" not in name:

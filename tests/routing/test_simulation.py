@@ -104,11 +104,11 @@ def test_the_search_finds_the_best_settings():
         return (
             abs(s.local_limit - 11)
             + abs(s.link_limit - 2)
-            + abs(s.limit_power - 1)
-            + abs(s.link_weight - 0.25)
+            + abs(s.limit_power - 0.5)
+            + abs(s.link_weight - 0.5)
         )
 
-    assert best_balancing(trial, "full", weighted=True) == Balancing(11, 2, 1, 0, 0.25)
+    assert best_balancing(trial, "full", weighted=True) == Balancing(11, 2, 0.5, 1, 0.5)
 
 
 def test_runs_that_are_empty_or_endless_are_refused():
