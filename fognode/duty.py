@@ -28,7 +28,7 @@ class Duty:
 
     def __init__(self, columns: Columns, curve: Curve) -> None:
         self._columns, self._curve = columns, curve
-        self._highest_floor = np.minimum(columns.load(columns.link_demand), curve.cap)
+        self._highest_floor = np.minimum(columns.reach, curve.cap)
         self._thrifty = thrifty_load(curve)
         self._state: Indices = np.where(curve.has_choice, FREE, ON)
         self._saved = self._state

@@ -7,6 +7,7 @@ import numpy as np
 from protocol.arrays import Floats
 
 MAX_ITERATIONS = 200
+UNWATCHED = 3  # steps before progress is checked. Most roots need no more, and the check is dear
 
 
 def rising_root(
@@ -22,22 +23,22 @@ def rising_root(
     instead, so it cannot cycle. An entry stops moving once it is within `tolerance`, so its
     root does not depend on what else is in the batch.
     """
-    point = start
-    last = before_last = np.full(len(start), np.inf)
-    for _ in range(MAX_ITERATIONS):
+    point = previous = earlier = start
+    for iteration in range(MAX_ITERATIONS):
         value, slope = residual(point)
         unsolved = np.abs(value) > tolerance
-        if not unsolved.any():
+        if not np.count_nonzero(unsolved):
             break
-        above = value > 0
+        above = value > 0.0
         low, high = np.where(above, low, point), np.where(above, point, high)
-        middle = (low + high) / 2
-        unsolved &= (low < middle) & (middle < high)
-        if not unsolved.any():
-            break
-        newton = point - value / np.maximum(slope, 1e-200)
-        trusted = (low <= newton) & (newton <= high) & (2 * np.abs(newton - point) < before_last)
-        step = np.where(trusted, newton, middle)
-        last, before_last = np.abs(step - point), last
-        point = np.where(unsolved, step, point)
+        step = point - value / np.maximum(slope, 1e-200)
+        trusted = (low <= step) & (step <= high)
+        middle = 0.5 * (low + high)
+        if iteration >= UNWATCHED:
+            unsolved &= (low < middle) & (middle < high)
+            if not np.count_nonzero(unsolved):
+                break
+            trusted &= 2 * np.abs(step - point) < np.abs(previous - earlier)
+        step = np.where(trusted, step, middle)
+        point, previous, earlier = np.where(unsolved, step, point), point, previous
     return point

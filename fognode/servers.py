@@ -26,7 +26,7 @@ class Servers:
         total_demand: float,
     ) -> None:
         self.columns = columns
-        self.curve = Curve.of(sites, objective).within_reach(columns.load(columns.link_demand))
+        self.curve = Curve.of(sites, objective).within_reach(columns.reach)
         self._curve_by_link = self.curve.take(columns.owner)
         self._round_trip = rtt_ms / 1000
         self._round_trip[columns.cloud] = [site.cloud_rtt_ms / 1000 for site in sites]
@@ -40,11 +40,14 @@ class Servers:
         margin = query.price - self.delay
         flow = lagrangian_flow(columns, self._curve_by_link, margin)
         # With p·λ, the minima of the plain Lagrangians add up to a lower bound on the optimum.
-        gain = columns.load(margin * flow) - curve.opening - curve.cost(columns.load(flow))
-        out_of_use = curve.unused + (query.price * columns.link_demand - margin * flow)[columns.cloud]
-        bound, cost = out_of_use - np.maximum(gain, 0), self._unchecked_cost(plan)
+        earned = margin * flow
+        gain = columns.load(earned) - curve.opening - curve.cost(columns.load(flow))
+        out_of_use = curve.unused + (query.price * columns.link_demand - earned)[columns.cloud]
+        bound = out_of_use - np.maximum(gain, 0.0)
+        cost, allowed, response = self._appraise(plan)
         if duty is None:
-            search = [bound, cost, *np.zeros((2, columns.nodes))]
+            nobody = np.zeros(columns.nodes)
+            search: list[Floats | Flags] = [bound, cost, nobody, nobody]
             if query.pull is not None:
                 flow = proximal_flow(columns, curve, margin, query.pull)
         else:
@@ -54,8 +57,8 @@ class Servers:
             undecided = duty.undecided() & (query.move != Move.QUIET)
             search = [out_of_use - gain * duty.in_use(), relaxed, undecided, duty.starved()]
             flow = columns.only(duty.in_use(), flow) if query.pull is None else duty.offer(margin, query.pull)
-        figures = [np.where(self._allows(plan), cost, math.inf), bound, self.response(plan), *search]
-        return Answer(within_cap(columns, OFFERED_SHARE * curve.cap, flow), np.stack(figures, axis=1))
+        figures = [np.where(allowed, cost, math.inf), bound, response, *search]
+        return Answer(within_cap(columns, OFFERED_SHARE * curve.cap, flow), np.array(figures).T)
 
     def trim(self, flow: Floats) -> Floats:
         """As much of `flow` as each server can carry, which is none of it under a floor."""
@@ -64,21 +67,24 @@ class Servers:
 
     def cost(self, plan: Floats) -> Floats:
         """Each node's part of a plan's objective: infinite where the plan breaks that node's limits."""
-        return np.where(self._allows(plan), self._unchecked_cost(plan), math.inf)
+        cost, allowed, _ = self._appraise(plan)
+        return np.where(allowed, cost, math.inf)
 
     def response(self, plan: Floats) -> Floats:
         """Each node's part of the response time of a plan that keeps its limits, whatever the objective."""
-        load = np.minimum(self.columns.load(plan), self.curve.cap)
-        return self.curve.queues.backlog(load) + self.columns.total(self._round_trip * plan)
+        return self._appraise(plan)[2]
 
-    def _allows(self, plan: Floats) -> Flags:
-        load = self.columns.load(plan)
-        return (load <= self.curve.cap) & ~((load > 0) & self.curve.under_floor(load))
-
-    def _unchecked_cost(self, plan: Floats) -> Floats:
-        curve, load = self.curve, np.minimum(self.columns.load(plan), self.curve.cap)
-        running = curve.unused + curve.opening * (load > 0) + curve.cost(load)
-        return running + self.columns.total(self.delay * plan)
+    def _appraise(self, plan: Floats) -> tuple[Floats, Flags, Floats]:
+        """For each node: the cost with no regard to its limits, whether they hold, and the response time."""
+        columns, curve = self.columns, self.curve
+        asked = columns.load(plan)
+        load, allowed = np.minimum(asked, curve.cap), asked <= curve.cap
+        backlog = curve.queues.backlog(load)
+        cost = curve.unused + backlog + curve.per_request * load + columns.total(self.delay * plan)
+        if self._duty is not None:
+            cost += curve.opening * (load > 0)
+            allowed &= (asked == 0) | ~curve.under_floor(asked)
+        return cost, allowed, backlog + columns.total(self._round_trip * plan)
 
 
 def cloud_cost(sites: Sequence[Site], objective: Objective, total_demand: float | None = None) -> Floats:

@@ -4,10 +4,10 @@ import numpy as np
 
 from fognode.curve import Curve
 from fognode.roots import rising_root
-from protocol.arrays import Floats, ratio
+from protocol.arrays import Floats, reciprocal
 from protocol.rounds import Columns, Pull
 
-PRECISION = 1e-11
+PRECISION = 1e-10
 
 
 def lagrangian_flow(columns: Columns, curve_by_link: Curve, margin: Floats) -> Floats:
@@ -17,11 +17,11 @@ def lagrangian_flow(columns: Columns, curve_by_link: Curve, margin: Floats) -> F
     offered = (np.minimum(columns.link_demand, curve_by_link.cap) * columns.queued)[order]
     # The running sum crosses columns, so it is taken in shares of each: a giant must not round away a dwarf.
     whole = columns.total(offered)[columns.owner]
-    share = ratio(offered, whole)
-    before = np.cumsum(share) - share
+    share = offered * reciprocal(whole)
+    before = share.cumsum() - share
     before = (before - before[columns.starts][columns.owner]) * whole
     flow = np.empty_like(margin)
-    flow[order] = np.minimum(np.maximum(curve_by_link.load_at(margin[order]) - before, 0), offered)
+    flow[order] = np.minimum(np.maximum(curve_by_link.load_at(margin[order]) - before, 0.0), offered)
     flow[columns.cloud] = columns.demand * (margin[columns.cloud] > 0)
     return flow
 
@@ -31,39 +31,48 @@ def proximal_flow(columns: Columns, curve: Curve, margin: Floats, pull: Pull) ->
 
     The minimiser is φ = clip(ψ + w (margin − m), 0, λ) for the one m that equals f′(x) + θ (x − Σψ)
     plus a limit's multiplier. One unknown t covers all cases: x = clip(t, floor, cap), and the multiplier
-    is (t − x) / S, where S is the sum of the column's weights.
+    is (t − x) (f″ + θ + 1/S), where S is the sum of the column's weights. So m is nearly smooth in t.
     """
+    floor, cap = curve.floor, curve.cap
     weight = pull.weight * columns.queued
     free = pull.anchor + pull.weight * margin
     anchored = columns.load(pull.anchor)
-    stiffness = ratio(np.ones(columns.nodes), columns.total(weight))
+    stiffness = reciprocal(columns.total(weight))
     theta = stiffness * pull.coupling / (1 - pull.coupling)
     flow = free
 
+    def level(load: Floats) -> tuple[Floats, Floats]:
+        """m between the limits, and its slope."""
+        marginal, curvature = curve.slopes(load)
+        return marginal + theta * (load - anchored), curvature + theta
+
     def residual(t: Floats) -> tuple[Floats, Floats]:
         nonlocal flow
-        load = np.minimum(np.maximum(t, curve.floor), curve.cap)
-        marginal, curvature = curve.slopes(load)
-        m = marginal + theta * (load - anchored) + stiffness * (t - load)
-        wanted = free - weight * m[columns.owner]
-        flow = np.minimum(np.maximum(wanted, 0), columns.link_demand)
+        load = np.minimum(np.maximum(t, floor), cap)
+        m, rise = level(load)
+        wanted = free - weight * (m + (rise + stiffness) * (t - load))[columns.owner]
+        flow = np.minimum(np.maximum(wanted, 0.0), columns.link_demand)
         yielding = columns.total(weight * (flow == wanted))
-        inside = (curve.floor <= t) & (t < curve.cap)
-        slope = np.where(inside, 1 + yielding * (curvature + theta), yielding * stiffness)
-        return load - columns.load(flow), slope
+        return load - columns.load(flow), yielding * rise + np.where(t == load, 1.0, yielding * stiffness)
 
     # Once m passes the greatest free / w, no link carries anything.
-    choking = np.maximum.reduceat(ratio(free, weight), columns.starts) + theta * np.abs(anchored)
-    high = curve.cap + ratio(choking, stiffness)
-    low = np.zeros(columns.nodes)
-    if curve.floor.any():
+    per_weight, stretch = reciprocal(weight), reciprocal(stiffness + theta)
+    choking = np.maximum.reduceat(free * per_weight, columns.starts) + theta * np.abs(anchored)
+    low, high = floor, cap + choking * stretch
+    if np.count_nonzero(floor):
         # Once m is under the least (free − λ) / w, every link is full.
-        flooding = np.minimum.reduceat(ratio(free - columns.link_demand, weight), columns.starts)
-        at_floor = curve.slopes(curve.floor)[0] + theta * (curve.floor - anchored)
-        low = np.minimum(curve.floor + ratio(flooding - at_floor, stiffness), 0)
-    reach = np.minimum(curve.cap, columns.load(columns.link_demand))
-    start = np.minimum(np.maximum(anchored, curve.floor), reach)
-    rising_root(residual, start, low, high, PRECISION * reach)
+        flooding = np.minimum.reduceat((free - columns.link_demand) * per_weight, columns.starts)
+        low = floor + np.minimum(flooding - level(floor)[0], 0.0) * stretch
+
+    # Near the optimum every link in use has the margin m, so the search starts with a step toward that.
+    reach = np.minimum(cap, columns.reach)
+    start = np.minimum(np.maximum(anchored, floor), reach)
+    m, rise = level(start)
+    in_use = weight * np.maximum(pull.anchor, 0.0)
+    start += columns.total(in_use * (margin - m[columns.owner])) * reciprocal(
+        columns.total(in_use) * (rise + stiffness)
+    )
+    rising_root(residual, np.minimum(np.maximum(start, low), high), low, high, PRECISION * reach)
     return flow
 
 
@@ -71,7 +80,7 @@ def within_cap(columns: Columns, cap: Floats, flow: Floats) -> Floats:
     """Scale down each column that is over its cap. The cloud's links are left as they are."""
     load = columns.load(flow)
     over = load > cap
-    if not over.any():
+    if not np.count_nonzero(over):
         return flow
-    kept = np.where(over, ratio(cap, load), 1.0)
+    kept = np.where(over, cap * reciprocal(load), 1.0)
     return flow * np.where(columns.queued, kept[columns.owner], 1.0)

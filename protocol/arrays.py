@@ -7,6 +7,8 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
+TINY = 1e-150
+
 
 def sum_by(group: Indices, values: Floats, groups: int) -> Floats:
     """Add up `values` by their `group`, giving one sum for each of `groups`."""
@@ -18,3 +20,8 @@ def ratio(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Flo
     result = np.full(denominator.shape, otherwise)
     np.divide(numerator, denominator, out=result, where=denominator > 0)
     return result
+
+
+def reciprocal(values: Floats) -> Floats:
+    """1 / `values`, and 0 for those too small to have one. Quicker than `ratio`, for a node's inner loops."""
+    return (values > TINY) / np.maximum(values, TINY)

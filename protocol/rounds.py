@@ -34,6 +34,7 @@ class Columns:
         self.demand: Floats = link_demand[self.cloud]
         self.queued: Floats = np.ones(len(link_demand))  # 1 on links that end in a server, 0 on the cloud's
         self.queued[self.cloud] = 0.0
+        self.reach = self.load(link_demand)  # all the demand that could come to each server
 
     def total(self, values: Floats) -> Floats:
         """The sum over each column."""
@@ -41,7 +42,7 @@ class Columns:
 
     def load(self, flow: Floats) -> Floats:
         """What each server carries."""
-        return self.total(flow * self.queued)
+        return np.add.reduceat(flow * self.queued, self.starts)
 
     def only(self, servers: Flags, flow: Floats) -> Floats:
         """`flow` on the links into `servers` and to the cloud, and nothing on the rest."""
