@@ -4,12 +4,28 @@ from collections import Counter
 
 from aiohttp import web
 
+from coordinator.dashboard.feed import Body, Feed
+from coordinator.dashboard.page import live_page
 from coordinator.metrics import CoordinatorMetrics
 from coordinator.views import API_FORMAT, Views
 from protocol.http import HttpServer, json_response
 
 
 def coordinator_api(views: Views, traffic: Counter[str]) -> HttpServer:
+    feed, page = Feed(views), live_page()
+    page_body = Body.of(page.html.encode())
+
+    async def dashboard(request: web.Request) -> web.Response:
+        response = _served(request, page_body, "text/html")
+        response.headers["Content-Security-Policy"] = f"{page.policy}; frame-ancestors 'none'"
+        return response
+
+    async def overview(request: web.Request) -> web.Response:
+        return _served(request, feed.overview(), "application/json")
+
+    async def network(request: web.Request) -> web.Response:
+        return _served(request, feed.network(), "application/json")
+
     async def ready(_request: web.Request) -> web.Response:
         if views.machine.published is None:
             return web.Response(text="no plan yet\n", status=503)
@@ -26,5 +42,16 @@ def coordinator_api(views: Views, traffic: Counter[str]) -> HttpServer:
             {"format": API_FORMAT, "version": version, "status": "waiting", "gap": None, "nodes": {}}, 503
         )
 
-    routes = {"/readyz": ready, "/v1/status": status, "/v1/plan": plan}
-    return HttpServer(routes, CoordinatorMetrics(views, traffic), public=["/readyz"])
+    public = {"/": dashboard, "/readyz": ready}
+    guarded = {"/v1/status": status, "/v1/plan": plan, "/v1/overview": overview, "/v1/network": network}
+    return HttpServer(public | guarded, CoordinatorMetrics(views, traffic), public=public)
+
+
+def _served(request: web.Request, body: Body, content_type: str) -> web.Response:
+    gzipped = "gzip" in map(str.strip, request.headers.get("Accept-Encoding", "").split(","))
+    return web.Response(
+        body=body.gzipped if gzipped else body.plain,
+        headers={"Content-Encoding": "gzip"} if gzipped else None,
+        content_type=content_type,
+        charset="utf-8",
+    )

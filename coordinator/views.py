@@ -9,6 +9,7 @@ from typing import Any
 
 from coordinator.effects import Event, Published
 from coordinator.machine import CoordinatorMachine
+from coordinator.membership import Member
 from protocol.alarm import now
 
 API_FORMAT = 1
@@ -21,12 +22,18 @@ class Views:
     def __init__(self, machine: CoordinatorMachine) -> None:
         self.machine = machine
         self.event_counts: Counter[str] = Counter()
+        self.last_seen: dict[str, Member] = {}  # a node that has gone keeps its place on the map
         self._events: deque[Document] = deque(maxlen=RECENT_EVENTS)
         self._started = now()
 
     def note(self, event: Event) -> None:
         self.event_counts[event.kind] += 1
         self._events.append({"time": time.time(), "kind": event.kind, "node": event.node, "text": event.text})
+        roster = self.machine.roster
+        if event.kind == "joined" and event.node in roster.members:
+            self.last_seen[event.node] = roster.members[event.node]
+        elif event.kind == "planned":
+            self.last_seen = {name: seen for name, seen in self.last_seen.items() if name in roster.enrolled}
 
     def plan(self) -> Document | None:
         """None until this process has made its first plan."""
@@ -36,6 +43,16 @@ class Views:
         return {"format": API_FORMAT, **self._totals(published), "nodes": published.flows}
 
     def status(self) -> Document:
+        return self.summary() | {
+            "nodes": {name: {"state": state} for name, state in self.node_states().items()},
+            "refused": [
+                {"node": node, "reason": reason, "count": count}
+                for (node, reason), count in self.machine.roster.refused.items()
+            ],
+        }
+
+    def summary(self) -> Document:
+        """The part of the status whose size does not grow with the network."""
         machine, solve = self.machine, self.machine.solve
         return {
             "format": API_FORMAT,
@@ -44,12 +61,8 @@ class Views:
             "uptime_seconds": now() - self._started,
             "solving": solve and {"nodes": len(solve.topology.names), "rounds": len(solve.history)},
             "plan": machine.published and self._totals(machine.published),
-            "nodes": {name: {"state": state} for name, state in self.node_states().items()},
-            "refused": [
-                {"node": node, "reason": reason, "count": count}
-                for (node, reason), count in machine.roster.refused.items()
-            ],
             "events": list(self._events),
+            "events_forgotten": self.event_counts.total() - len(self._events),
         }
 
     def node_states(self) -> dict[str, str]:

@@ -7,6 +7,7 @@ import click
 
 from fogward.cli.output import deliver, json_option, warn
 from protocol.errors import InputError
+from protocol.files import check_writable
 
 STOPPED_SHORT = 3
 
@@ -50,9 +51,20 @@ STOPPED_SHORT = 3
     metavar="FILE",
     help="Record what the coordinator sends and receives.",
 )
+@click.option(
+    "--report",
+    type=click.Path(path_type=Path),
+    metavar="FILE.html",
+    help="Write the plan as one page to share, which needs no network.",
+)
 @json_option
 def run(
-    folder: Path | None, processes: int | None, in_process: bool, json_target: str | None, **options: Any
+    folder: Path | None,
+    processes: int | None,
+    in_process: bool,
+    report: Path | None,
+    json_target: str | None,
+    **options: Any,
 ) -> int:
     """Start a coordinator and a process for each node, and let them agree on the best plan.
 
@@ -63,15 +75,19 @@ def run(
     Examples:
       fogward run
       fogward run my-city --tolerance 0.01 --json plan.json
+      fogward run my-city --report plan.html
     """
     from fogward.api import run_cluster, solve
     from fogward.cli.run_progress import RunProgress
     from fogward.cli.run_summary import show_summary
+    from fogward.report import write_report
     from fogward.scenario.generate import generated_city
     from fogward.scenario.reader import load_scenario
 
     if in_process and processes is not None:
         raise InputError("--processes has no effect with --in-process; give one or the other")
+    if report is not None:
+        check_writable(report)
     scenario = generated_city() if folder is None else load_scenario(folder)
     warn(scenario.warnings)
     with RunProgress(len(scenario.sites)) as progress:
@@ -82,4 +98,7 @@ def run(
                 scenario, processes=processes, on_join=progress.on_join, on_round=progress.on_round, **options
             )
     deliver(result.to_dict(), json_target, lambda console: show_summary(console, scenario, result))
+    if report is not None:
+        write_report(report, scenario, result, **options)
+        click.echo(f"The report is in {report}", err=True)
     return 0 if result.status in ("optimal", "feasible") else STOPPED_SHORT

@@ -1,0 +1,112 @@
+// The dashboard: the board, kept up to date from the coordinator.
+
+import { Board } from "./board.js";
+import { AREA, DEMAND_COLUMN, FLOW_COLUMNS, LINKS, STATE } from "./columns.js";
+import { convergenceChart } from "./convergence.js";
+import { facts } from "./detail.js";
+import { el, fill, icon } from "./dom.js";
+import { eventList } from "./events.js";
+import { Feed } from "./feed.js";
+import { NONE, clock, counted, duration, figure, gapPercent, rate } from "./format.js";
+import { verdictOn } from "./health.js";
+import { DEMAND, LOAD } from "./lenses.js";
+import { totalOf } from "./network.js";
+import { STATES, shareList, stateBadge, swatch } from "./shares.js";
+
+const board = new Board([DEMAND, LOAD]);
+const served = board.addCard("served", "Where work is served");
+const convergence = board.addCard("convergence", "Last solve");
+const events = board.addCard("events", "Recent events");
+let shown = { network: null, states: "", at: null };
+
+board.showVerdict({ mood: "busy", headline: "Connecting", detail: "Asking the coordinator for the network." });
+const feed = new Feed({ update, lost, locked });
+
+function update(overview, network) {
+  const { plan, unplanned } = overview;
+  const sealed = overview.privacy === "sealed";
+  const states = JSON.stringify(unplanned);
+  if (network !== shown.network || states !== shown.states || board.main.hidden) {
+    for (const site of network.sites) site.state = Object.hasOwn(unplanned, site.id) ? unplanned[site.id] : "planned";
+    showNetwork(network, sealed);
+  }
+  shown = { network, states, at: Date.now() / 1000 };
+  board.main.classList.remove("stale");
+  fill(board.prompt);
+  announce(verdictOn(overview, network, board.select));
+  board.showContext(sealed && pill(icon("lock"), "Sealed"), pill(swatch("planned"), "Live"));
+  showTiles(overview, network);
+  fill(convergence, convergenceChart(network.convergence, plan?.solve_seconds ?? 0));
+  fill(events, eventList(overview.events, overview.events_forgotten > 0, board.select));
+}
+
+function showNetwork(network, sealed) {
+  const areas = network.sites.some((site) => site.area) ? [AREA] : [];
+  board.showNetwork(network, {
+    columns: [...areas, STATE, ...(sealed ? [LINKS] : FLOW_COLUMNS)],
+    order: sealed ? [STATE] : [STATE, DEMAND_COLUMN],
+    about: (site) => [
+      el("p", {}, stateBadge(site), " ", STATES[site.state].meaning, sealed && " Its demand and flows are sealed."),
+      site.plan && facts(["Load", `${rate(site.plan.load)} requests/s`]),
+    ],
+  });
+  const plans = network.sites.map((site) => site.plan).filter(Boolean);
+  const why =
+    "This network is sealed. Sites exchange their flows and prices in boxes that the coordinator relays but " +
+    "cannot open. It knows who is connected and linked, and the totals, so that is all this page can show.";
+  const waiting = el("p", { class: "quiet" }, "No site is in a plan.");
+  fill(served, sealed ? el("p", {}, why) : plans.length > 0 ? shareList(totalOf(plans)) : waiting);
+}
+
+function showTiles({ plan, solving }, { sites, links, convergence }) {
+  const made = plan?.node_count > 0;
+  const known = (value, unit) => (made ? [value(), unit] : [NONE]);
+  const planned = sites.filter((site) => site.state === "planned").length;
+  const progress = solving ? `solving again, round ${figure(solving.rounds + 1)}` : plan?.in_force ? "in force" : "coming into force";
+  board.showTiles(
+    ["Mean response", known(() => figure(plan.mean_response_without_user_rtt_ms), "ms"), "as planned, without user round trips"],
+    ["Demand", known(() => figure(plan.total_arrival_rate), "requests/s"), "at the sites in the plan"],
+    ["Sites planned", [figure(planned), `of ${figure(sites.length)}`], `${counted(links.length, "link")} known`],
+    ["Certified gap", known(() => gapPercent(plan.gap)), `the tolerance is ${gapPercent(convergence.tolerance)}`],
+    ["Plan age", made ? duration(plan.age_seconds) : [NONE], made ? `plan ${plan.version}, ${progress}` : "no plan yet"],
+  );
+}
+
+function lost(reason) {
+  board.main.classList.add("stale");
+  board.showContext(pill(swatch("absent"), "Disconnected"));
+  const since = shown.at === null ? "" : ` What follows is as it was at ${clock(shown.at)}.`;
+  announce({ mood: "bad", headline: "Disconnected", detail: `${reason}.${since} This page keeps trying.` });
+}
+
+function locked(refused) {
+  board.main.hidden = true;
+  board.showContext(pill(icon("lock"), "Locked"));
+  const detail = ["It is in the file that ", el("code", {}, "token_file"), " names in ", el("code", {}, "coordinator.toml"), "."];
+  announce({ mood: "lock", headline: "This coordinator needs its token", detail });
+  // The field has no name, so that even a form sent by mistake would not carry the token.
+  const field = el("input", { id: "token", type: "password", autocomplete: "off", required: "" });
+  const onsubmit = (event) => {
+    event.preventDefault();
+    feed.unlock(field.value.trim());
+  };
+  const form = el(
+    "form",
+    { class: "card", onsubmit },
+    el("label", { for: "token" }, "Token"),
+    el("div", {}, field, el("button", { type: "submit" }, "Unlock")),
+    refused && el("p", { class: "error", role: "alert" }, "The coordinator did not accept that token."),
+    el("p", { class: "note" }, "It is sent only to this coordinator, and forgotten when you close the tab."),
+  );
+  board.prompt.replaceChildren(form);
+  field.focus();
+}
+
+function announce(verdict) {
+  board.showVerdict(verdict);
+  document.title = `${verdict.headline} · Fogward`;
+}
+
+function pill(mark, text) {
+  return el("span", { class: "pill" }, mark, text);
+}

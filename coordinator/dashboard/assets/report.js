@@ -1,0 +1,105 @@
+// The report: the board, filled once from the document that fogward/report.py puts in the page.
+
+import { Board } from "./board.js";
+import { AREA, BUSY, DEMAND_COLUMN, FLOW_COLUMNS, WATTS } from "./columns.js";
+import { convergenceChart } from "./convergence.js";
+import { facts } from "./detail.js";
+import { el, fill } from "./dom.js";
+import { NONE, compared, counted, figure, gapPercent, percent, rate, watts } from "./format.js";
+import { BANDS, DEMAND, LOAD, POWER, UTILISATION, bandOf, utilisation } from "./lenses.js";
+import { readNetwork, readPlan, sum, totalOf } from "./network.js";
+import { shareBar, shareList, swatch } from "./shares.js";
+
+const { name, written_at: writtenAt, totals, picture } = JSON.parse(document.getElementById("document").textContent);
+const network = readNetwork(picture);
+const { sites } = network;
+for (const site of sites) site.alone = readPlan(site.id, site.alone);
+const servers = sites.filter((site) => site.service_rate > 0);
+const [planned, alone] = ["plan", "alone"].map((which) => totalOf(sites.map((site) => site[which])));
+const powered = totals.total_w !== null;
+
+const board = new Board([DEMAND, LOAD, UTILISATION, ...(powered ? [POWER] : [])]);
+const date = new Date(1000 * writtenAt).toLocaleDateString("en-GB", { dateStyle: "medium" });
+board.showContext(el("bdi", { class: "name" }, name), el("span", { class: "quiet" }, date));
+board.showVerdict(verdict());
+showTiles();
+fill(board.addCard("served", "Where work is served"), shareList(planned), planned.demand > 0 && servedAlone());
+fill(board.addCard("utilisation", "Servers by utilisation"), histogram());
+fill(board.addCard("convergence", "Convergence"), convergenceChart(network.convergence, totals.solve_seconds), method());
+board.showNetwork(network, {
+  columns: [...(sites.some((site) => site.area) ? [AREA] : []), ...FLOW_COLUMNS, BUSY, ...(powered ? [WATTS] : [])],
+  order: [DEMAND_COLUMN],
+  about,
+});
+
+function verdict() {
+  const [now, before] = [totals.mean_response_ms, totals.without_forwarding_ms];
+  const short = totals.status === "round_limit" || totals.status === "time_limit";
+  const headline =
+    now < 0.995 * before
+      ? `Forwarding cuts the mean response from ${figure(before)} ms to ${figure(now)} ms`
+      : `The mean response is ${figure(now)} ms, ${compared(now, before)} with no forwarding`;
+  const detail = [
+    short && `The solve stopped at its ${totals.status.replace("_", " ")}, short of the tolerance.`,
+    `The plan keeps every limit, and is proved to be within ${gapPercent(totals.gap)} of the best possible.`,
+    totals.status === "feasible" && "Sleep decisions leave a gap that more rounds cannot close.",
+    totals.energy_weight > 0 && `It counts a joule as ${figure(totals.energy_weight)} ms.`,
+    totals.model === "paper" && "It minimises the paper’s objective, not the true mean.",
+  ];
+  return { mood: short ? "warn" : "good", headline, detail: detail.filter(Boolean).join(" ") };
+}
+
+function showTiles() {
+  const capacity = sum(servers, (site) => site.service_rate);
+  const busiest = servers.reduce((most, site) => Math.max(most, utilisation(site)), 0);
+  const asleep = sites.filter((site) => site.plan.asleep).length;
+  const against = (value, baseline) => `${compared(value, baseline)} with no forwarding`;
+  const bounded = totals.objective_ms === null || totals.objective_ms === totals.mean_response_ms ? "no plan is" : "no objective is";
+  board.showTiles(
+    ["Mean response", [figure(totals.mean_response_ms), "ms"], against(totals.mean_response_ms, totals.without_forwarding_ms)],
+    ["Demand", [figure(planned.demand), "requests/s"], `${counted(sites.length, "site")}, ${counted(network.links.length, "link")}`],
+    ["Utilisation", [capacity > 0 ? percent(planned.load / capacity) : NONE], `the busiest server is at ${percent(busiest)}`],
+    powered && ["Power", watts(totals.total_w), against(totals.total_w, totals.without_forwarding_w)],
+    powered && ["Energy", [figure(totals.joules_per_request), "J/request"], `${counted(asleep, "server")} asleep`],
+    ["Certified gap", [gapPercent(totals.gap)], `${bounded} under ${figure(totals.lower_bound_ms)} ms`],
+  );
+}
+
+function servedAlone() {
+  const words = `With no forwarding, ${percent(alone.cloud / alone.demand)} would go to the cloud:`;
+  return el("div", { class: "baseline" }, el("p", { class: "note" }, words), shareBar(alone));
+}
+
+/** How many servers are in each band of utilisation, under the plan and with no forwarding. */
+function histogram() {
+  const tally = (which) => BANDS.map((_, band) => servers.filter((site) => bandOf(utilisation(site, site[which])) === band).length);
+  const [withPlan, without] = [tally("plan"), tally("alone")];
+  const most = Math.max(...withPlan, ...without, 1);
+  const column = (count, look) => el("span", { class: look, style: { height: `${(100 * count) / most}%` } }, el("b", {}, figure(count)));
+  const pair = (label, band) => {
+    const words = `${label}: ${counted(withPlan[band], "server")}, and ${figure(without[band])} with no forwarding`;
+    return el("div", { role: "img", "aria-label": words }, el("div", {}, column(withPlan[band], "local"), column(without[band], "hollow")), label);
+  };
+  const key = el("ul", { class: "legend" }, el("li", {}, swatch("local"), "This plan"), el("li", {}, swatch("ring"), "No forwarding"));
+  return [el("div", { class: "histogram" }, BANDS.map(pair)), key];
+}
+
+function method() {
+  const algorithm = totals.algorithm === "admm" ? `ADMM-VS (${totals.metric})` : "The subgradient method";
+  const where = totals.processes === 1 ? "in one process" : `on ${figure(totals.processes)} processes`;
+  const sealed = totals.privacy === "sealed" ? " The coordinator was sealed: these flows come from the nodes." : "";
+  return el("p", { class: "note" }, `${algorithm}, ${where}.${sealed}`);
+}
+
+function about(site) {
+  const { plan } = site;
+  return facts(
+    ["Load", `${rate(plan.load)} requests/s`],
+    ["Service rate", `${rate(site.service_rate)} requests/s`],
+    site.cap < 0.9999 * site.service_rate && ["Most it may serve", `${rate(site.cap)} requests/s`],
+    site.service_rate > 0 && ["Utilisation", percent(utilisation(site))],
+    site.service_rate > 0 && ["With no forwarding", percent(utilisation(site, site.alone))],
+    powered && ["Power", `${watts(plan.power_w).join(" ")}${plan.asleep ? ", asleep" : ""}`],
+    powered && plan.joules_per_request !== null && ["Energy", `${figure(plan.joules_per_request)} J/request`],
+  );
+}

@@ -1,0 +1,38 @@
+// Small parts that several panels show: a site's state, and where work is served.
+
+import { el } from "./dom.js";
+import { percent, rate } from "./format.js";
+import { PLACES } from "./network.js";
+
+/** In order of urgency. */
+export const STATES = {
+  absent: { label: "Absent", meaning: "The coordinator does not hear from this site, and plans without it." },
+  slow: { label: "Slow", meaning: "It held up the others, so it is left out for a while and then tried again." },
+  joining: { label: "Joining", meaning: "It is connected, and will be in the next plan." },
+  planned: { label: "Planned", meaning: "It is connected, and in the current plan." },
+};
+
+export const swatch = (look) => el("span", { class: `swatch ${look}`, "aria-hidden": "true" });
+
+export const stateBadge = ({ state }) => el("span", { class: `state is-${state}` }, swatch(state), STATES[state].label);
+
+export function shareBar(plan) {
+  const used = PLACES.filter(({ key }) => plan[key] > 0);
+  const words = used.map(({ key, label }) => `${percent(plan[key] / plan.demand)} ${label.toLowerCase()}`).join(", ");
+  const parts = used.map(({ key }) => el("span", { class: key, style: { width: `${(100 * plan[key]) / plan.demand}%` } }));
+  return el("div", { class: "bar", role: "img", "aria-label": words || "no demand", title: words }, parts);
+}
+
+/** The bar, and under it a line for each place. */
+export function shareList(plan) {
+  const line = ({ key, label }) =>
+    el(
+      "li",
+      {},
+      el("span", {}, swatch(key), label),
+      el("span", { class: "quiet" }, `${rate(plan[key])}/s`),
+      el("strong", {}, percent(plan[key] / plan.demand)),
+    );
+  if (plan.demand === 0) return el("p", { class: "quiet" }, "No requests arrive.");
+  return [shareBar(plan), el("ul", { class: "shares" }, PLACES.map(line))];
+}

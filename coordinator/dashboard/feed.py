@@ -1,0 +1,79 @@
+"""The two documents that the live page polls.
+
+They are made on the loop that runs the rounds, so each is made once and then served as the same bytes
+to every browser: the network once for each plan, and the overview twice a second at most.
+"""
+
+import gzip
+import math
+from dataclasses import dataclass
+
+import msgspec
+
+from coordinator.dashboard.picture import Convergence, LinkEnds, Picture, SitePicture
+from coordinator.membership import Topology
+from coordinator.views import Views
+from protocol.alarm import now
+from protocol.messages import Place
+
+OVERVIEW_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Body:
+    plain: bytes
+    gzipped: bytes
+
+    @classmethod
+    def of(cls, plain: bytes) -> "Body":
+        return cls(plain, gzip.compress(plain, compresslevel=1))
+
+
+class Feed:
+    def __init__(self, views: Views) -> None:
+        self._views = views
+        self._enrolled, self._enrolments = views.machine.roster.enrolled, 0
+        self._overview, self._overview_until = Body(b"", b""), -math.inf
+        self._network, self._network_edition = Body(b"", b""), ""
+
+    def overview(self) -> Body:
+        """The status less the nodes that are planned, with the `edition` of the network that goes with it."""
+        if now() >= self._overview_until:
+            status = self._views.summary()
+            states = self._views.node_states()
+            unplanned = {name: state for name, state in states.items() if state != "planned"}
+            status |= {"edition": self._edition(), "unplanned": unplanned}
+            self._overview = Body.of(msgspec.json.encode(status))
+            self._overview_until = now() + OVERVIEW_SECONDS
+        return self._overview
+
+    def network(self) -> Body:
+        """Every enrolled node where it was last seen, the links between them, and the current plan."""
+        if (edition := self._edition()) != self._network_edition:
+            self._network, self._network_edition = Body.of(msgspec.json.encode(self._picture())), edition
+        return self._network
+
+    def _edition(self) -> str:
+        machine = self._views.machine
+        if machine.roster.enrolled is not self._enrolled:
+            self._enrolled, self._enrolments = machine.roster.enrolled, self._enrolments + 1
+        return f"{machine.epoch}.{machine.rollout.version}.{self._enrolments}"
+
+    def _picture(self) -> Picture:
+        machine, seen = self._views.machine, self._views.last_seen
+        published, names = machine.published, list(machine.roster.enrolled)
+        places = (seen[name].hello.place if name in seen else Place() for name in names)
+        known = [position for position, name in enumerate(names) if name in seen]
+        topology = Topology([seen[names[position]] for position in known])
+        gaps = [progress.gap for progress in published.history] if published else []
+        return Picture(
+            sites=[
+                SitePicture(id=name, lat=place.lat, lon=place.lon, area=place.area)
+                for name, place in zip(names, places, strict=True)
+            ],
+            links=LinkEnds(
+                *([known[end] for end in ends.tolist()] for ends in (topology.source, topology.target))
+            ),
+            flows=published.flows if published else {},
+            convergence=Convergence.of(gaps, machine.roster.options.target_gap),
+        )
