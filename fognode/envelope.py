@@ -13,7 +13,7 @@ from fognode.subproblems import lagrangian_flow, proximal_flow
 from protocol.arrays import Flags, Floats, ratio
 from protocol.rounds import Columns, Pull
 
-LEAST_SHARE = 1e-3  # under this a server is not in use at all
+LEAST_SHARE = 1e-5  # of a server that is in use at all
 PRECISION = 1e-6
 
 
@@ -54,10 +54,10 @@ def relaxed_flow(
     first = lagrangian_flow(columns, curve.take(columns.owner), shifted)
     unused = free & (curve.opening + curve.cost(columns.load(first)) >= columns.load(shifted * first))
     free = free & ~unused
-    flow, slight = pull.anchor, unused
+    flow = pull.anchor
 
     def residual(t: Floats) -> tuple[Floats, Floats]:
-        nonlocal flow, slight
+        nonlocal flow
         share = np.where(free, np.clip(t, LEAST_SHARE, 1), 1)
         scale = np.where(columns.queued, share[columns.owner], 1)
         scaled = Pull(pull.anchor / scale, pull.weight / scale, pull.coupling)
@@ -77,11 +77,11 @@ def relaxed_flow(
         slope = (reached - load) * rise + theta * load * (reached - yielding * rise)
         slope += columns.total(stiffness * full * full)
 
-        slight = free & (share == LEAST_SHARE) & (value >= 0)
-        return np.where(slight | ((share == 1) & (value <= 0)) | ~free, 0, value), slope
+        at_end = ((share == LEAST_SHARE) & (value >= 0)) | ((share == 1) & (value <= 0))
+        return np.where(at_end | ~free, 0, value), slope
 
-    # The unknown may overshoot either end, so that a step can land on y = 1 or on none.
+    # The unknown may overshoot either end, so that a step can land exactly on it.
     ends = np.ones(columns.nodes)
     tolerance = PRECISION * (curve.opening + curve.cost(curve.floor))
-    rising_root(residual, np.clip(guess, LEAST_SHARE, 1), -ends, 2 * ends, tolerance)
-    return columns.only(~(unused | slight), flow)
+    rising_root(residual, np.where(guess > LEAST_SHARE, guess, 0.1), -ends, 2 * ends, tolerance)
+    return columns.only(~unused, flow)
