@@ -1,5 +1,6 @@
 """`fogward tradeoff`."""
 
+import math
 from functools import partial
 from itertools import count as counter
 from pathlib import Path
@@ -103,7 +104,7 @@ def _table(frontier: "Frontier", count: "Count") -> Table:
             _figure(point.total_w),
             f"{point.cloud_share:.1%}",
             str(point.asleep),
-            ", ".join(mark for mark, marked in marks.items() if marked is point),
+            "\n".join(mark for mark, marked in marks.items() if marked is point),
         )
     return table
 
@@ -112,6 +113,8 @@ def _verdict(frontier: "Frontier", result: "Tradeoff") -> str:
     fastest, efficient, limit = frontier.fastest, frontier.most_efficient, f"{result.tolerable_ms:g} ms"
     if efficient is None:
         return f"No plan is within {limit}."
+    if math.isinf(fastest.joules(result.count)):
+        return "The fastest plan sends every request to the cloud, so the fog has no efficiency to trade."
     if efficient is fastest:
         return f"Within {limit}, no plan was found that uses less energy than the fastest."
     saved = 1 - efficient.joules(result.count) / fastest.joules(result.count)

@@ -96,7 +96,7 @@ class _Sweep:
         fastest = self._plans[0.0] = self._solve(0.0, self._network, TOLERANCE)
         plans = [fastest]
         if 0 < fastest.joules < math.inf:
-            self._go_out(fastest.ms / fastest.joules / STRIDE)
+            self._go_out((fastest.ms or self._settings.tolerable_ms) / fastest.joules / STRIDE)
             self._close_in()
             self._fill_in()
             plans = self._curve()
