@@ -20,8 +20,8 @@ SLACK = 1e-6
 class LiveNetwork(Cluster):
     """A cluster with default settings that knows what is true of it: who is up, and with what demand."""
 
-    def __init__(self, scenario, folder, node_http=False):
-        super().__init__(scenario, folder, node_http=node_http)
+    def __init__(self, scenario, folder, **settings):
+        super().__init__(scenario, folder, **settings)
         self.sites = {site.id: site for site in scenario.sites}
         self.killed, self.frozen = set(), set()
         names, links = list(self.sites), scenario.links

@@ -59,10 +59,11 @@ class Daemon:
         self.module, self.config, self.http_port = module, config, http_port
         self.log_file = config.with_name("daemon.log")
         self.process = None
+        self.prefix = []  # words before the command, such as those that enter a namespace
 
     def start(self, env=None):
         with self.log_file.open("a") as log:
-            command = [sys.executable, "-m", self.module, "--config", str(self.config)]
+            command = [*self.prefix, sys.executable, "-m", self.module, "--config", str(self.config)]
             self.process = subprocess.Popen(command, stdout=log, stderr=log, env=env)
         return self
 
@@ -99,9 +100,9 @@ class Daemon:
 class Cluster:
     """The daemons of a scenario, not yet started. Leaving the `with` block kills those that run."""
 
-    def __init__(self, scenario, folder, privacy="standard", node_http=False):
+    def __init__(self, scenario, folder, privacy="standard", node_http=False, host="127.0.0.1"):
         self.port, http_port = free_port(), free_port()
-        files = provision(scenario, folder, port=self.port, http_port=http_port, privacy=privacy)
+        files = provision(scenario, folder, host=host, port=self.port, http_port=http_port, privacy=privacy)
         self.coordinator = Daemon("coordinator", files.coordinator_config, http_port)
         self.nodes = {name: Daemon("fognode", config) for name, config in files.node_configs.items()}
         for node in self.nodes.values() if node_http else ():

@@ -1,0 +1,109 @@
+"""Rounds to a certified gap. They do not depend on the machine."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from msgspec import structs
+
+import fogward
+from benchmarks.central import central_solve
+from benchmarks.sampling import SHARED_NAMES, print_table, shared, spread, verdict
+from coordinator.options import Options
+from fogward.inprocess import solve_in_process
+from fogward.network import Network
+from fogward.scenario.generate import generated_city, random_network
+
+PATIENCE = 2000
+RHOS = [step * 10.0**power for power in range(-3, 1) for step in (1, 2, 5)]
+TARGETS = {"dublin-200": 22, "dense-200": 50, "mixed-2000": 45, "far-cloud-200": 100}
+USUAL_TARGET = 70
+
+# No default was chosen with these seeds.
+UNSEEN_SEEDS = range(70_000, 70_020)
+UNSEEN = {
+    "Like dense-200": (partial(random_network, 200, load=0.8, degree=12, cloud_ms=350), 50),
+    "Like mixed-2000": (partial(random_network, 2000), 45),
+    "Like far-cloud-200": (partial(random_network, 200, load=0.85, cloud_ms=1800), 100),
+    "8 sites": (partial(random_network, 8), USUAL_TARGET),
+    "A city of 500": (partial(generated_city, 500), USUAL_TARGET),
+    "Demand at a tenth of capacity": (partial(random_network, 200, load=0.1), USUAL_TARGET),
+    "Demand at twice capacity": (partial(random_network, 200, load=2), USUAL_TARGET),
+    "1,000 times slower": (partial(random_network, 200, time_scale=1000), USUAL_TARGET),
+}
+
+
+def rounds_of(scenario, most=PATIENCE, **options):
+    """Infinite if the gap is not reached in `most`."""
+    result = fogward.solve(scenario, max_rounds=most, **options)
+    return result.rounds if result.status == "optimal" else np.inf
+
+
+def shown(rounds):
+    return f"{rounds:,}" if rounds <= PATIENCE else f"over {PATIENCE:,}"
+
+
+def best_fixed(scenario):
+    """The published method at whichever ρ suits this network best."""
+    best, best_rho = np.inf, None
+    for rho in sorted(RHOS, key=lambda rho: abs(np.log(rho / 0.05))):
+        if (rounds := rounds_of(scenario, min(best, PATIENCE), rho=rho)) < best:
+            best, best_rho = rounds, rho
+    return shown(best) + (f" (ρ = {best_rho:g})" if best_rho else "")
+
+
+def first_within_one_percent(result, optimum_ms, user_ms):
+    near = (r.round for r in result.history if r.mean_response_ms - user_ms <= 1.01 * (optimum_ms - user_ms))
+    return next(near, np.inf)
+
+
+def rounds(_repeats):
+    """Each method on each shared scenario."""
+
+    def row(name):
+        scenario = shared(name)
+        default, optimum_ms = rounds_of(scenario), central_solve(scenario).mean_response_ms
+        slow = fogward.solve(scenario, algorithm="subgradient", max_rounds=PATIENCE)
+        return (
+            name,
+            shown(rounds_of(scenario, tolerance=0.01)),
+            shown(default),
+            verdict(default, TARGETS.get(name, USUAL_TARGET)),
+            shown(rounds_of(scenario, metric="diagonal")),
+            best_fixed(scenario),
+            shown(first_within_one_percent(slow, optimum_ms, Network(scenario).user_rtt_ms)),
+        )
+
+    header = ("Scenario", "To 1%", "To 0.1%", "Target", "`diagonal`", "`fixed`, best ρ", "Subgradient")
+    print_table(header, map(row, SHARED_NAMES))
+
+
+def unseen(_repeats):
+    """The defaults on twenty networks of each kind."""
+
+    def row(kind):
+        make, target = UNSEEN[kind]
+        counts = [rounds_of(make(seed)) for seed in UNSEEN_SEEDS]
+        return kind, spread(counts), verdict(max(counts), target), best_fixed(make(UNSEEN_SEEDS[0]))
+
+    print_table(("Networks", "To 0.1%", "Target", "`fixed` on the first, best ρ"), map(row, UNSEEN))
+
+
+def warm(_repeats):
+    """Rounds to come within a true 1% on dublin-200 after its demand changes by a tenth."""
+    before = shared("dublin-200")
+    changes = {"All up": [1.1], "All down": [0.9], "Each up or down": [1.1, 0.9]}
+
+    def row(change):
+        factors = np.random.default_rng(1).choice(changes[change], len(before.sites))
+        sites = zip(before.sites, factors, strict=True)
+        after = replace(
+            before, sites=tuple(structs.replace(s, arrival_rate=s.arrival_rate * f) for s, f in sites)
+        )
+        near_ms = 1.01 * (central_solve(after).mean_response_ms - Network(after).user_rtt_ms)
+        starts = solve_in_process(Network(before), Options())[0], None
+        histories = (solve_in_process(Network(after), Options(), earlier=p)[1].history for p in starts)
+        warmed, cold = (next(r.round for r in history if r.cost_ms <= near_ms) for history in histories)
+        return change, warmed, cold, verdict(warmed, 10)
+
+    print_table(("Demand", "Warm start", "Cold start", "Target"), map(row, changes))
