@@ -16,7 +16,7 @@ class Channel:
     """
 
     def __init__(self, secret: bytes, me: Peer, peer: Peer, epoch: int, solve: int) -> None:
-        self._secret, self._solve = secret, (epoch, solve)
+        self._secret, self._ends, self._solve = secret, (me, peer), (epoch, solve)
         self._sending = self._derive("box", me, peer)
         self._receiving = self._derive("box", peer, me)
         self._pair = (me, peer) if me.name < peer.name else (peer, me)
@@ -32,6 +32,10 @@ class Channel:
             return sodium.crypto_secretbox_open(box, step.to_bytes(24, "little"), self._receiving)
         except CryptoError:
             return None
+
+    def reversed(self) -> "Channel":
+        """The peer's end, which opens what this one sealed."""
+        return Channel(self._secret, *self._ends[::-1], *self._solve)
 
     def mask(self, step: int, size: int) -> int:
         """A number of `size` bytes that is never used again, and that the peer subtracts."""

@@ -13,7 +13,7 @@ from fognode.profile import Profile
 from fognode.servers import Servers, price_hint
 from protocol.admm import DIAGONAL, Admm
 from protocol.arrays import Flags, Floats, ratio
-from protocol.boxes import OFFER_BYTES, OFFER_FIELDS, REQUEST_BYTES, REQUEST_FIELDS
+from protocol.boxes import TAG_BYTES, Offer, Request
 from protocol.codec import UNFIT, Refused, pack
 from protocol.keys import KeyPair
 from protocol.masking import FIGURE_BYTES, masked
@@ -80,18 +80,16 @@ class SealedRole:
         return Share(float(self._demand[0]), float(row[OWN]), forward, inflow, max(price, 0.0))
 
     def _requests(self) -> Floats:
-        admm = self._admm
-        requests = np.empty((len(admm.anchor), REQUEST_FIELDS))
-        requests[:, 0], requests[:, 1] = self._demand, admm.price
-        requests[:, 2], requests[:, 3], requests[:, 4] = admm.anchor, admm.weight, self._candidate
-        return requests
+        admm, links = self._admm, len(self._candidate)
+        demand, price = self._demand.repeat(links), admm.price.repeat(links)
+        return np.array(Request(demand, price, admm.anchor, admm.weight, self._candidate)).T
 
     def _serve(self, relay: Relay) -> Floats:
         """Solve the subproblem for what the sources ask, and accept what fits of their candidate."""
         if relay.keep:
             self._best = self._latest
         sources = self._setup.sources
-        received = self._open(relay, sources, REQUEST_BYTES, REQUEST_FIELDS)
+        received = self._open(relay, sources, len(Request._fields))
         _require(sources, (received[:, [0, 3, 4]] >= 0).all(axis=1))
         demand, price, anchor, weight, candidate = np.concatenate([received, self._requests()[OWN:]]).T.copy()
         if relay.step == 1:
@@ -111,7 +109,7 @@ class SealedRole:
 
     def _settle(self, relay: Relay) -> Floats:
         """Finish the round: send what no server accepted to the cloud, cost that plan, and move the price."""
-        offers = self._open(relay, self._setup.targets, OFFER_BYTES, OFFER_FIELDS)
+        offers = self._open(relay, self._setup.targets, len(Offer._fields))
         sound = (
             (offers >= 0).all(axis=1)
             & (offers[:, 0] <= self._demand)
@@ -139,7 +137,8 @@ class SealedRole:
             for place, name in enumerate(names)
         )
 
-    def _open(self, relay: Relay, names: Sequence[str], size: int, fields: int) -> Floats:
+    def _open(self, relay: Relay, names: Sequence[str], fields: int) -> Floats:
+        size = TAG_BYTES + 8 * fields
         if len(relay.boxes) != size * len(names):
             raise Refused("bad_box", "the coordinator relayed the wrong number of boxes")
         opened = [

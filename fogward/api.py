@@ -11,11 +11,14 @@ from coordinator.options import Options
 from coordinator.plan import from_share
 from coordinator.supervisor import Progress
 from fogward.inprocess import solve_in_process
+from fogward.keyring import write_keyring
 from fogward.network import Network
 from fogward.result import Result, Round, as_round, make_result
 from fogward.scenario.model import Scenario
 from protocol.arrays import Floats
 from protocol.errors import InputError
+from protocol.files import check_writable
+from protocol.keys import KeyPair
 from protocol.messages import Share
 from protocol.transcript import drafted
 from protocol.validation import validated
@@ -25,23 +28,32 @@ PathLike = str | os.PathLike[str]
 
 
 def solve(
-    scenario: Scenario, *, on_round: OnRound | None = None, transcript: PathLike | None = None, **options: Any
+    scenario: Scenario,
+    *,
+    on_round: OnRound | None = None,
+    transcript: PathLike | None = None,
+    keys: PathLike | None = None,
+    **options: Any,
 ) -> Result:
     """Plan `scenario` in this process.
 
     `options` are those of `fogward run`: algorithm, metric, rho, tolerance, max_rounds, time_limit,
-    model, energy_weight and privacy. `on_round` is called after each round. Raises InputError for a
-    bad option.
+    model, energy_weight and privacy. `on_round` is called after each round. `transcript` and `keys` are
+    files to write for `fogward audit`. Raises InputError for a bad option.
     """
     network, chosen = _prepared(scenario, options)
+    _check_keys(keys, transcript, chosen)
     report = _reporter(network, on_round)
     if transcript is None and chosen.privacy == "standard":
         planner, outcome = solve_in_process(network, chosen, report)
         return make_result(network, chosen, planner.best, outcome, processes=1)
     from fogward.inmemory import solve_in_memory
 
+    pairs = {site.id: KeyPair.generate() for site in scenario.sites}
     with drafted(None if transcript is None else Path(transcript)) as draft:
-        shares, outcome = solve_in_memory(scenario, chosen, report, draft)
+        shares, outcome = solve_in_memory(scenario, chosen, pairs, report, draft)
+        if keys is not None:
+            write_keyring(Path(keys), pairs)
     return make_result(network, chosen, _flow(network, shares), outcome, processes=1)
 
 
@@ -52,6 +64,7 @@ def run_cluster(
     on_join: Callable[[int], None] | None = None,
     on_round: OnRound | None = None,
     transcript: PathLike | None = None,
+    keys: PathLike | None = None,
     **options: Any,
 ) -> Result:
     """Plan `scenario` on a coordinator process and node processes, over CurveZMQ on loopback.
@@ -62,6 +75,7 @@ def run_cluster(
     from fogward.cluster.launcher import Launcher
 
     network, chosen = _prepared(scenario, options)
+    _check_keys(keys, transcript, chosen)
     if processes is not None and (not isinstance(processes, int | np.integer) or processes < 1):
         raise InputError(f"processes is {processes!r}; give a whole number of 1 or more")
     launcher = Launcher(
@@ -69,6 +83,8 @@ def run_cluster(
     )
     with drafted(None if transcript is None else Path(transcript)) as draft:
         run, outcome = launcher.run(draft)
+        if keys is not None:
+            write_keyring(Path(keys), launcher.keys)
     return make_result(network, chosen, _flow(network, run.shares), outcome, int(run.processes))
 
 
@@ -80,6 +96,16 @@ def _prepared(scenario: Scenario, given: dict[str, Any]) -> tuple[Network, Optio
     network = Network(scenario)
     network.check(options.objective)
     return network, options
+
+
+def _check_keys(keys: PathLike | None, transcript: PathLike | None, options: Options) -> None:
+    if keys is None:
+        return
+    if transcript is None or options.privacy != "sealed":
+        raise InputError("keys are for auditing a sealed transcript; add --privacy sealed and --transcript")
+    if Path(keys).resolve() == Path(transcript).resolve():
+        raise InputError(f"the keys and the transcript are both {keys}; give two files")
+    check_writable(Path(keys))
 
 
 def _reporter(network: Network, on_round: OnRound | None) -> Callable[[Progress], None]:

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from coordinator.effects import Event, Send
@@ -27,9 +27,12 @@ _PATIENT = Timing(
 
 
 def solve_in_memory(
-    scenario: Scenario, options: Options, on_round: Callable[[Progress], None], transcript: Path | None
+    scenario: Scenario,
+    options: Options,
+    keys: Mapping[str, KeyPair],
+    on_round: Callable[[Progress], None],
+    transcript: Path | None,
 ) -> tuple[dict[str, Share], Outcome]:
-    keys = {site.id: KeyPair.generate() for site in scenario.sites}
     public = {name: pair.public for name, pair in keys.items()}
     clock = time.perf_counter
     nodes = {

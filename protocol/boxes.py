@@ -1,7 +1,27 @@
-"""The sizes of sealed boxes, which is all that the coordinator needs to know of them."""
+"""What sealed boxes hold. The coordinator needs to know only their sizes."""
 
-TAG_BYTES = 16
-REQUEST_FIELDS = 5  # source to server: demand, price, anchor, weight, candidate
-OFFER_FIELDS = 2  # server to source: flow, and the part of the candidate that it accepts
-REQUEST_BYTES = 8 * REQUEST_FIELDS + TAG_BYTES
-OFFER_BYTES = 8 * OFFER_FIELDS + TAG_BYTES
+from typing import NamedTuple
+
+from protocol.arrays import Floats
+
+
+class Request(NamedTuple):
+    """From a source to a server. A box holds one number of each field."""
+
+    demand: Floats
+    price: Floats
+    anchor: Floats
+    weight: Floats
+    candidate: Floats
+
+
+class Offer(NamedTuple):
+    """From a server to a source."""
+
+    flow: Floats
+    accepted: Floats  # of the candidate
+
+
+TAG_BYTES = 16  # they come first
+REQUEST_BYTES = TAG_BYTES + 8 * len(Request._fields)
+OFFER_BYTES = TAG_BYTES + 8 * len(Offer._fields)

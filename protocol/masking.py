@@ -19,6 +19,11 @@ def masked(figures: Floats, mask: int) -> bytes:
     return (whole % (1 << _BITS * len(parts))).to_bytes(FIGURE_BYTES * len(parts), "little")
 
 
+def without_mask(data: bytes, mask: int) -> bytes:
+    """Take a known part of the mask off one node's figures."""
+    return ((int.from_bytes(data, "little") - mask) % (1 << 8 * len(data))).to_bytes(len(data), "little")
+
+
 def unmasked_sum(contributions: Iterable[bytes], count: int) -> Floats:
     """The sum of each of `count` figures. Raises Refused if the masks do not cancel."""
     whole = sum(int.from_bytes(data, "little") for data in contributions)

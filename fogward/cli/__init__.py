@@ -23,6 +23,7 @@ COMMANDS = {
     "simulate": "simulate:simulate",
     "loadtest": "loadtest:loadtest",
     "demo": "demo:demo",
+    "audit": "audit:audit",
     "import": "importing:import_sites",
     "study": "study:study",
 }

@@ -52,6 +52,12 @@ STOPPED_SHORT = 3
     help="Record what the coordinator sends and receives.",
 )
 @click.option(
+    "--keys",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Keep the nodes' secret keys, which `audit --node` needs for a sealed transcript.",
+)
+@click.option(
     "--report",
     type=click.Path(path_type=Path),
     metavar="FILE.html",

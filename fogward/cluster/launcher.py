@@ -73,8 +73,8 @@ class Launcher:
     ) -> None:
         self._scenario, self._options = scenario, options
         self._on_join, self._on_round = on_join, on_round
-        self._keys = {site.id: KeyPair.generate() for site in scenario.sites}
-        self._public = {name: pair.public for name, pair in self._keys.items()}
+        self.keys = {site.id: KeyPair.generate() for site in scenario.sites}
+        self._public = {name: pair.public for name, pair in self.keys.items()}
         self._groups = min(processes or MOST_PROCESSES, len(scenario.sites))
         # A larger network makes longer the steps in which only the coordinator works.
         self._hang_seconds = 5 + len(scenario.sites) / 1000 + len(scenario.links) / 20_000
@@ -87,7 +87,7 @@ class Launcher:
 
     def run(self, transcript: Path | None) -> tuple[Run, Outcome]:
         """Raises FogwardError, naming the process, if one dies or hangs."""
-        names, run = list(self._keys), self._run
+        names, run = list(self.keys), self._run
         needed = max(len(names), 2 * self._groups) + SPARE_DESCRIPTORS
         if raise_file_limit() < needed:
             raise FogwardError(
@@ -163,7 +163,7 @@ class Launcher:
         profiles = deal_profiles(self._scenario, self._options.privacy, self._public)
         for group, child in enumerate(self._children[1:]):
             own = [
-                (profile, self._keys[profile.site.id].secret) for profile in profiles[group :: self._groups]
+                (profile, self.keys[profile.site.id].secret) for profile in profiles[group :: self._groups]
             ]
             self._tell(child, address, coordinator_key, own)
         self._dealt = True
@@ -188,7 +188,7 @@ class Launcher:
             suspects = [coordinator]
         else:
             done = run.joined if run.outcome is None else run.shares.keys()
-            awaited = set(self._pulse[2]) or self._keys.keys() - done
+            awaited = set(self._pulse[2]) or self.keys.keys() - done
             suspects = [child for child in self._children if awaited.intersection(child.names)] or [
                 coordinator
             ]

@@ -1,0 +1,85 @@
+"""The three observers: the coordinator, some nodes, and the two together."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from fogward.audit.evidence import Evidence
+from fogward.audit.methods import Estimate, estimate
+from fogward.audit.open_view import coordinators_evidence, neighbours_evidence
+from fogward.audit.recording import read_recording
+from fogward.audit.sealed_view import SealedView
+from protocol.codec import Refused
+from protocol.errors import InputError
+from protocol.keys import KeyPair
+
+Estimates = dict[str, Estimate]
+
+
+class Audit:
+    """One transcript. Raises InputError if it is foreign, truncated or damaged.
+
+    `keys` are secret keys by node, which the views of nodes need at the sealed level.
+    """
+
+    def __init__(self, path: Path, keys: Mapping[str, KeyPair] | None = None) -> None:
+        self.recording = read_recording(path)
+        self._path, self._keys = path, keys or {}
+        self._sealed = self.recording.privacy == "sealed"
+
+    def coordinator(self) -> Estimates:
+        """About every node."""
+        recording = self.recording
+        if self._sealed:
+            view = SealedView(recording, {}, relays=True)
+            return self._estimates(recording.names, lambda: view.evidence(recording.dialogues))
+        return self._estimates(recording.names, lambda: coordinators_evidence(recording, recording.dialogues))
+
+    def neighbour(self, observers: Sequence[str]) -> Estimates:
+        """About the nodes linked to `observers`, from the messages that those sent and received."""
+        linked = self._linked(observers)
+        if self._sealed:
+            view = SealedView(self.recording, self._keys_of(observers), relays=False)
+            return self._estimates(linked, lambda: view.evidence(linked))
+        return self._estimates(linked, lambda: neighbours_evidence(self.recording, observers))
+
+    def together(self, observers: Sequence[str]) -> Estimates:
+        """About the same nodes, when the coordinator and `observers` pool all that they have."""
+        linked = self._linked(observers)
+        if self._sealed:
+            view = SealedView(self.recording, self._keys_of(observers), relays=True)
+            return self._estimates(linked, lambda: view.evidence(linked))
+        return self._estimates(linked, lambda: coordinators_evidence(self.recording, linked))
+
+    def _estimates(self, about: Iterable[str], gather: Callable[[], list[Evidence]]) -> Estimates:
+        estimates = dict.fromkeys(about, Estimate())
+        # Ciphertext read as numbers overflows and divides by zero. What comes of it is NaN: unknown.
+        with np.errstate(all="ignore"):
+            try:
+                for evidence in gather():
+                    if evidence.node in estimates:
+                        estimates[evidence.node] = estimate(evidence, self.recording.objective)
+            except Refused as refusal:
+                raise InputError(f"{self._path} is damaged: {refusal}; record it again") from None
+        return estimates
+
+    def _linked(self, observers: Sequence[str]) -> list[str]:
+        dialogues, neighbours = self.recording.dialogues, self.recording.neighbours
+        for name in observers:
+            if name not in dialogues:
+                example = next(iter(dialogues))
+                raise InputError(
+                    f"no node {name!r} takes part in {self._path}; give an id such as {example!r}"
+                )
+        linked = dict.fromkeys(other for name in observers for other in neighbours.get(name, ()))
+        return [name for name in linked if name in dialogues and name not in observers]
+
+    def _keys_of(self, observers: Sequence[str]) -> dict[str, KeyPair]:
+        for name in observers:
+            if name not in self._keys:
+                raise InputError(
+                    f"{self._path} is sealed, so the view of {name!r} needs its secret key; "
+                    "give --keys with the file that `fogward run --keys FILE` wrote"
+                )
+        return {name: self._keys[name] for name in observers}
