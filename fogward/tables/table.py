@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import chain, islice
+from itertools import accumulate, chain, islice
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from protocol.errors import InputError
 MAX_LINE_LENGTH = 1 << 20
 MAX_TITLE_ROWS = 50
 _SEPARATORS = ",;\t|"
-_BATCH_ROWS = 2048
+_BATCH_ROWS = 512  # few enough that a batch is freed before the garbage collector wakes
 _END = "\uffff"  # a noncharacter, fed in after the last line: an unclosed quote swallows it
 _PADDING = " \t\r\n\xa0\u202f\u3000\u200b\ufeff\x1a\0"
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "on", "wahr", "vrai", "verdadero"), True)
 _FLAGS |= dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "off", "falsch", "faux", "falso", ""), False)
+_FILLED_LINE = re.compile(r"\n[ \t,;|]*+[^\n#]()")
 _DOUBTFUL_POINT = re.compile(r"(?<![\d.])[1-9]\d{0,2}\.\d{3}(?!\d)")
 
 
@@ -64,15 +65,8 @@ class Table:
 
     def batches(self) -> Iterator["Batch"]:
         """The rows below the header, without blank rows, comments and repeats of the header."""
-        # Counting is several times quicker than converting, so an oversized file is refused first.
-        if self._text.lines > self._max_rows:
-            count = 0
-            for lines, _ in self._bodies():
-                count += len(lines)
-                if count > self._max_rows:
-                    raise InputError(
-                        f"{self.label} has more than {self._max_rows:,} rows, the limit; split it"
-                    )
+        if self._text.lines > self._max_rows and any(count > self._max_rows for count in self._counts()):
+            raise InputError(f"{self.label} has more than {self._max_rows:,} rows, the limit; split it")
         for lines, rows in self._bodies():
             yield Batch(self, lines, list(zip(*rows, strict=False)))
 
@@ -108,6 +102,19 @@ class Table:
             if marks:
                 break
         return marks
+
+    def _counts(self) -> Iterator[int]:
+        """Running totals of the rows, without converting them, so an oversized file is refused quickly."""
+        count = 0
+        with self._text.open() as stream:
+            for _ in range(self.header_line):
+                stream.readline()
+            while block := stream.read(MAX_LINE_LENGTH) + stream.readline(MAX_LINE_LENGTH):
+                if '"' in block:  # a row may now span lines
+                    yield from accumulate(len(lines) for lines, _ in self._bodies())
+                    return
+                count += len(_FILLED_LINE.findall("\n" + block.replace("\r", "\n")))
+                yield count
 
     def _lines(self) -> Iterator[str]:
         with self._text.open() as stream:

@@ -196,7 +196,10 @@ def test_size_limits(load, monkeypatch):
     with pytest.raises(InputError, match=f"more than {MAX_NODES:,} rows"):
         load(HEADER + "\na,1,2,3" * (MAX_NODES + 1))
     monkeypatch.setattr(reader, "MAX_LINK_ROWS", 2)
-    assert len(load(NODES, LINKS + "\n" * 9).links) == 4
+    for save in ("blank rows", "comments", "unknown column"):
+        assert len(load(NODES, SAVINGS[save](LINKS)).links) == 4
+    with pytest.raises(InputError, match=r"links\.csv has more than 2 rows"):
+        load(NODES, LINKS + '"7",007,12')
     with pytest.raises(InputError, match=r"links\.csv has more than 2 rows"):
         load(NODES, LINKS + "7,007,12")
 
