@@ -81,6 +81,7 @@ def city_options(command: Callable[..., None]) -> Callable[..., None]:
     options = [
         *(column_option(role, holds) for role, holds in _COLUMNS.items()),
         click.option("--swap", is_flag=True, help="The list has latitude and longitude the wrong way round."),
+        click.option("--crs", metavar="EPSG:CODE", help="The list's coordinate system.  [default: degrees]"),
         click.option(
             "--operator", metavar="NAME", multiple=True, help="Keep this operator's sites; repeatable."
         ),
@@ -140,6 +141,7 @@ def selection_from(options: Mapping[str, Any]) -> Selection:
     return Selection(
         columns={role: header for role, header in columns.items() if header is not None},
         swap=options["swap"],
+        crs=options["crs"],
         operators=options["operator"],
         box=options["bbox"],
         merge_within_m=options["merge_within_m"],

@@ -39,7 +39,7 @@ from fogward.scenario.writer import check_destination, write_scenario
 def import_sites(sites: Path, output: Path, force: bool, json_target: str | None, **options: Any) -> None:
     """Make a scenario from a published list of sites.
 
-    SITES is CSV or GeoJSON, gzipped or not. Columns are found by their usual names.
+    SITES is CSV, GeoJSON or JSON, and may be in a gzip or zip. Columns are found by their usual names.
 
     \b
     Examples:

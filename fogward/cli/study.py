@@ -87,7 +87,7 @@ def _read_city(options: dict[str, Any], account: Account) -> City:
     traffic: Traffic | None
     if options["sites"] is None:
         columns = [name for name in options if name.endswith("_column")]
-        filters = ("swap", "operator", "bbox", "drop_outliers", "merge_within_m")
+        filters = ("swap", "crs", "operator", "bbox", "drop_outliers", "merge_within_m")
         city.refuse_without("--sites", "gtfs", "date", "time", "route", *filters, *columns)
         name, (places, traffic) = "a generated city", generated_inputs(count, assumptions.seed)
         account.note(

@@ -1,13 +1,11 @@
 """The files of a feed, read straight from its zip or folder."""
 
-import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
+from fogward.tables.archive import members
 from fogward.tables.header import Column
-from fogward.tables.table import Batch, Table
+from fogward.tables.table import Batch, Table, quoted
 from fogward.tables.text import Source, examine, file_source
 from protocol.errors import InputError
 
@@ -44,39 +42,21 @@ def required(*names: str, hint: str = "an id") -> list[Column]:
     return [Column(name, hint, required=True) for name in names]
 
 
-@contextmanager
-def open_feed(path: Path) -> Iterator[Feed]:
+def open_feed(path: Path) -> Feed:
     """Open a zip, whose files may lie in a folder inside it, or an unpacked folder."""
-    if path.is_dir():
-        files = (file for file in path.iterdir() if file.name.lower() in _USED)
-        yield Feed(str(path), {file.name.lower(): file_source(file) for file in files})
-        return
     if not path.exists():
         raise InputError(f"{path} does not exist; give a GTFS feed, as a zip or a folder")
-    try:
-        archive = zipfile.ZipFile(path)
-    except (zipfile.BadZipFile, OSError, NotImplementedError, ValueError) as error:
-        raise InputError(
-            f"cannot open {path} as a zip ({error}); give a GTFS feed, or fetch it again"
-        ) from None
-    with archive:
-        yield Feed(str(path), _members(path, archive))
-
-
-def _members(path: Path, archive: zipfile.ZipFile) -> dict[str, Source]:
-    folders: dict[PurePosixPath, dict[str, Source]] = {}
-    for member in archive.infolist():
-        inner = PurePosixPath(member.filename.replace("\\", "/"))
-        if inner.name.lower() not in _USED or "__MACOSX" in inner.parts:
-            continue
-        if member.flag_bits & 1 or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise InputError(f"{path} is encrypted or unusually compressed; unpack it and give the folder")
-        # zipfile reads no more than the declared size, so the limit holds even if that is a lie.
-        source = Source(f"{path}: {inner}", partial(archive.open, member), member.file_size)
-        folders.setdefault(inner.parent, {})[inner.name.lower()] = source
-    feeds = {str(folder): files for folder, files in folders.items() if "stop_times.txt" in files}
-    if len(feeds) > 1 and "." not in feeds:
-        raise InputError(
-            f"{path} holds several feeds ({', '.join(sorted(feeds)[:5])}); unpack it and give one"
-        )
-    return feeds.get(".") or next(iter((feeds or folders).values()), {})
+    if path.is_dir():
+        files = (file for file in path.iterdir() if file.name.lower() in _USED)
+        return Feed(str(path), {file.name.lower(): file_source(file) for file in files})
+    folders: dict[str, dict[str, Source]] = {}
+    packed = members(path, "a GTFS feed")
+    for inner, source in packed.items():
+        if inner.name.lower() in _USED:
+            folders.setdefault(str(inner.parent), {})[inner.name.lower()] = source
+    feeds = {folder: files for folder, files in folders.items() if "stop_times.txt" in files}
+    choices = list(feeds) or [str(inner) for inner in packed if inner.suffix.lower() == ".zip"]
+    if "." not in feeds and len(choices) > min(len(feeds), 1):
+        names = ", ".join(map(quoted, sorted(choices)[:5]))
+        raise InputError(f"{path} holds other feeds ({names}); unpack it and give one")
+    return Feed(str(path), feeds.get(".") or next(iter((feeds or folders).values()), {}))

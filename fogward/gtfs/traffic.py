@@ -89,31 +89,29 @@ def read_traffic(
     path: Path, *, day: date | None = None, window: Window | None = None, routes: Sequence[str] = ()
 ) -> Timetabled:
     """The traffic of a feed; by default on its busiest day, in that day's busiest hour."""
-    with open_feed(path) as feed:
-        trips, calendar = read_trips(feed, routes), Calendar(feed)
-        by_service: Counter[str] = Counter()
-        for trip in trips.values():
-            by_service[trip.service] += trip.runs
-        day, warning = calendar.choose_day(by_service, day, date.today())
-        days = {
-            service: [k for k in _NEIGHBOURING_DAYS if calendar.runs(service, day.toordinal() + k)]
-            for service in by_service
-        }
-        journeys = {
-            name: _journey(trips[name], calls, days[trips[name].service])
-            for name, calls in read_calls(feed, [name for name, trip in trips.items() if days[trip.service]])
-            if np.count_nonzero(~np.isnan(calls.arrival_s)) > 1
-        }
-        if not journeys:
-            raise InputError(
-                f"{path}: no trip on {day} has two timed calls at known stops; check stop_times.txt"
-            )
-        busiest = _busiest_hour(list(journeys.values()))
-        window = window or busiest
-        moving = [journey for journey in journeys.values() if journey.seconds_in(window)]
-        if not moving:
-            raise InputError(f"{path}: no vehicle is on the road at {window} on {day}; try --time {busiest}")
-        shapes = read_shapes(feed, {journey.trip.shape for journey in moving} - {""})
+    feed = open_feed(path)
+    trips, calendar = read_trips(feed, routes), Calendar(feed)
+    by_service: Counter[str] = Counter()
+    for trip in trips.values():
+        by_service[trip.service] += trip.runs
+    day, warning = calendar.choose_day(by_service, day, date.today())
+    days = {
+        service: [k for k in _NEIGHBOURING_DAYS if calendar.runs(service, day.toordinal() + k)]
+        for service in by_service
+    }
+    journeys = {
+        name: _journey(trips[name], calls, days[trips[name].service])
+        for name, calls in read_calls(feed, [name for name, trip in trips.items() if days[trip.service]])
+        if np.count_nonzero(~np.isnan(calls.arrival_s)) > 1
+    }
+    if not journeys:
+        raise InputError(f"{path}: no trip on {day} has two timed calls at known stops; check stop_times.txt")
+    busiest = _busiest_hour(list(journeys.values()))
+    window = window or busiest
+    moving = [journey for journey in journeys.values() if journey.seconds_in(window)]
+    if not moving:
+        raise InputError(f"{path}: no vehicle is on the road at {window} on {day}; try --time {busiest}")
+    shapes = read_shapes(feed, {journey.trip.shape for journey in moving} - {""})
 
     courses, seconds, shapeless = _drive(moving, shapes, window)
     today = {name: trip for name, trip in trips.items() if 0 in days[trip.service]}

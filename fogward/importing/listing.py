@@ -1,45 +1,53 @@
-"""Reading a site list, CSV or GeoJSON, whose columns go by their usual names or by the user's."""
+"""Reading a site list, CSV or JSON, whose columns go by their usual names or by the user's."""
 
+import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from fognode.site import MAX_RATE
 from fogward.importing.account import Account, counted
-from fogward.importing.coordinates import column_degrees, geometry_position, position
+from fogward.importing.download import list_text
+from fogward.importing.locators import LAT_WORDS, LON_WORDS, Locator, choose, one_column, two_columns
+from fogward.importing.records import RecordBatch, Records
 from fogward.tables import numbers
-from fogward.tables.header import Column, locate, words
+from fogward.tables.header import Column, locate
 from fogward.tables.table import Batch, Table, quoted
-from fogward.tables.text import Text, examine, file_source
+from fogward.tables.text import Text
 from protocol.arrays import Flags, Floats, Indices
 from protocol.errors import InputError
 
 MAX_LIST_BYTES = 512 << 20
 MAX_LIST_ROWS = 5_000_000
 
-_LAT_WORDS = ("lat", "latitude")
-_LON_WORDS = ("lon", "long", "lng", "longitude")
 _RATE_HINT = "requests per second, such as 120"
+# The first three only find the header row, and complete a pair of which the user names one.
 _USUAL_NAMES = {
-    "lat": "latitude latitud latitudine breitengrad breite 纬度 緯度 широта",
-    "lon": "longitude lng long longitud longitudine längengrad länge 经度 経度 долгота",
-    "position": "lat_lon lat_lng lat_long lon_lat lng_lat geo_point_2d geo_point coordinates "
-    "coordonnees coords geometry geom the_geom wkt geo_shape point geolocation location",
-    "x": "easting eastings x_coord coord_x point_x",
-    "y": "northing northings y_coord coord_y point_y",
-    "id": "site_id code_site site_code station_id bs_id tower_id node_id site site_name name "
-    "cell_id cell nom ref stop_id",
-    "operator": "operators operateur operador betreiber carrier provider licensee mno network mnc net",
+    "lat": "latitude y northing breitengrad",
+    "lon": "longitude x easting längengrad",
+    "position": "",
+    "id": "site_id code_site site_code station_id bs_id tower_id node_id sup_id opref id_stacji site "
+    "site_name name cell_id cell nom ref call_sign stop_id feature_id object_id fid",
+    "operator": "operators operateur operador operadora betreiber carrier provider licensee mno network "
+    "adm_lb_nom nom_op nazwa_operatora mnc net",
     "area": "",
     "demand": "arrival_rate requests_per_second",
 }
-_WORDS = {"lat": _LAT_WORDS, "lon": _LON_WORDS, "operator": ("operator",)}
+_WORDS = {
+    "lat": LAT_WORDS,
+    "lon": LON_WORDS,
+    "position": ("location", "coordinates", "coordonnees", "geo", "geom", "geometry", "wkt"),
+    "operator": ("operator", "licensee", "licencee"),
+}
 _TEXTS = ("id", "operator", "area")
+# OpenCelliD's files of one country may come without their header.
+_OPENCELLID_ROW = re.compile(r"(GSM|UMTS|LTE|NR|CDMA|NBIOT)(,-?[\d.]*){13}(\s|$)")
+_OPENCELLID = "radio,mcc,net,area,cell,unit,lon,lat,range,samples,changeable,created,updated,averageSignal"
 
 
 @dataclass(frozen=True)
@@ -69,22 +77,53 @@ class Listing:
 
     def where(self, rows: Flags) -> str:
         """The first few of `rows`, as "lines 4, 9, 12 and more"."""
-        places = self.place[rows]
-        listed = ", ".join(map(str, places[:5])) + (" and more" if len(places) > 5 else "")
-        return f"{self.unit}{'s' if len(places) > 1 else ''} {listed}"
+        return _first_few(self.unit, self.place[rows][:6].tolist())
 
 
 def read_listing(path: Path, named: Mapping[str, str], account: Account) -> Listing:
-    """Read a list, perhaps gzipped. `named` gives the header of any role that the user has named."""
-    text = examine(file_source(path), max_bytes=MAX_LIST_BYTES)
-    read = _read_geojson if text.opening().startswith(("{", "[", "\x1e")) else _read_csv
-    listing, headers = read(text, named, account)
-    if not len(listing):
-        raise InputError(f"{path} lists no sites; give a file with a row for each")
-    found = ", ".join(f"{role} from {quoted(header)}" for role, header in headers.items())
-    sentence = f"{counted(len(listing), 'row')} of {path.name}" + (f": {found}" if found else "")
-    account.note("Read", sentence, rows=len(listing), columns=headers)
-    return listing
+    """Read a list, perhaps packed. `named` gives the header of any role that the user has named."""
+    text, columns = list_text(path, MAX_LIST_BYTES), _columns(named)
+    table = _table(text, columns)
+    label, header = table.label, table.header
+    places = {role: found[0] for role, found in locate(columns, header).items()}
+    if lacking := named.keys() - places.keys():
+        role = min(lacking)
+        raise InputError(f"{label} has no column {quoted(named[role])} for --{role}-column; {_offer(header)}")
+    batches: Iterator[Batch | RecordBatch] = table.batches()
+    if (first := next(batches, None)) is None:
+        _note_skipped(table, 0, account)
+        raise InputError(f"{path} lists no sites; give a header, and a row for each")
+    locator = _locator(table, first, named, places)
+
+    lines, positions, demand = [], [], []
+    texts: dict[str, list[str]] = {role: [] for role in _TEXTS if role in places}
+    for batch in chain([first], batches):
+        lines.append(np.array(batch.lines))
+        positions.append(locator.read(batch.column))
+        for role, values in texts.items():
+            cells = batch.column(places[role])
+            values.extend(cells if role == "id" else map(sys.intern, cells))
+        if "demand" in places:
+            demand.append(_rates(label, batch, places["demand"]))
+    lat, lon = np.concatenate(positions).T
+    unit = "line" if isinstance(table, Table) else "feature"
+    if not np.isfinite(lat + lon).any():
+        shown = (f"{quoted(header[k])} is {quoted(first.column(k)[0])}" for k in locator.places.values())
+        raise InputError(
+            f"{label}: no row has readable coordinates (at {unit} {first.lines[0]}, {' and '.join(shown)}); "
+            "give points in decimal degrees, such as 53.35 and -6.26, or name the right columns"
+        )
+
+    account.warnings += table.warnings if isinstance(table, Table) else filter(None, [text.warning])
+    used = locator.places | {role: places[role] for role in (*_TEXTS, "demand") if role in places}
+    headers = {role: header[place] for role, place in used.items()}
+    found = ", ".join(f"{role} from {quoted(name)}" for role, name in headers.items())
+    rows = len(lat) + _note_skipped(table, len(lat), account)
+    name = label.replace(str(path), path.name, 1)
+    account.note("Read", f"{counted(rows, 'row')} of {name}: {found}", rows=rows, columns=headers)
+    arrays = {role: np.array(values, object) for role, values in texts.items()}
+    rates = np.concatenate(demand) if demand else None
+    return Listing(label, unit, np.concatenate(lines), lat, lon, arrays, rates)
 
 
 def _columns(named: Mapping[str, str]) -> list[Column]:
@@ -97,139 +136,67 @@ def _columns(named: Mapping[str, str]) -> list[Column]:
     ]
 
 
-def _check_named(
-    label: str, named: Mapping[str, str], found: Mapping[str, Any], header: Sequence[str]
-) -> None:
-    if lacking := named.keys() - found.keys():
-        role = min(lacking)
-        raise InputError(f"{label} has no column {quoted(named[role])} for --{role}-column; {_offer(header)}")
+def _table(text: Text, columns: Sequence[Column]) -> Table | Records:
+    opening = text.opening()
+    if opening.startswith(("{", "[", "\x1e")):
+        return Records(text, max_rows=MAX_LIST_ROWS)
+    header = _OPENCELLID.split(",") if _OPENCELLID_ROW.match(opening) else None
+    return Table(text, columns, max_rows=MAX_LIST_ROWS, header=header, skip_wide=True)
 
 
 def _offer(header: Sequence[str]) -> str:
     return "its columns are " + (", ".join(map(quoted, header[:30])) or "none")
 
 
-def _position_roles(table: Table, named: Mapping[str, str]) -> tuple[str, ...]:
-    """The one or two roles that give positions: the named ones, else the least ambiguous."""
-    choices = [("lat", "lon"), ("position",), ("y", "x")]
-    for roles in [roles for roles in choices if named.keys() & set(roles)] or choices:
-        if all(role in table for role in roles):
-            # One header with both words in it, such as "Lat/Long", is a combined column.
-            return roles[: len({table.places[role] for role in roles})]
-    raise table.error(
-        table.header_line,
-        f"found no latitude and longitude; {_offer(table.header)}. "
-        "Name them with --lat-column and --lon-column, or a combined one with --position-column",
-    )
+def _locator(
+    table: Table | Records, first: Batch | RecordBatch, named: Mapping[str, str], places: Mapping[str, int]
+) -> Locator:
+    """The columns that the user named, or else the best for the `first` rows."""
+    header, locator = table.header, None
+    if named.keys() & {"lat", "lon"}:
+        if "lat" in places and "lon" in places:
+            lat, lon = places["lat"], places["lon"]
+            locator = one_column(header, lat) if lat == lon else two_columns(header, lat, lon)
+    elif "position" in named:
+        locator = one_column(header, places["position"])
+    else:
+        featured = isinstance(table, Records) and "geometry" in header
+        locator = choose(header, first.column, header.index("geometry") if featured else None)
+    if locator:
+        return locator
+    advice = "Name them with --lat-column and --lon-column, or a combined one with --position-column"
+    if sum(np.isfinite(numbers.parse(cell)) for cell in header) > 1:
+        advice = "That looks like a site, so add a header above it, with lat and lon in it"
+    where = f" line {table.header_line}" if isinstance(table, Table) else ""
+    raise InputError(f"{table.label}{where}: found no latitude and longitude; {_offer(header)}. {advice}")
 
 
-def _read_csv(text: Text, named: Mapping[str, str], account: Account) -> tuple[Listing, dict[str, str]]:
-    table = Table(text, _columns(named), max_rows=MAX_LIST_ROWS)
-    _check_named(table.label, named, table.places, table.header)
-    roles = _position_roles(table, named)
-    header_words = words(table.header[table.places[roles[0]]])
-    lon_first = next((word in _LON_WORDS for word in header_words if word in _LAT_WORDS + _LON_WORDS), False)
-    lines, positions, demand = [np.zeros(0, np.intp)], [np.zeros((0, 2))], [np.zeros(0)]
-    texts: dict[str, list[str]] = {role: [] for role in _TEXTS if role in table}
-    for batch in table.batches():
-        lines.append(np.array(batch.lines))
-        if len(roles) == 2:
-            positions.append(np.column_stack([column_degrees(batch.texts(role)) for role in roles]))
-        else:
-            positions.append(
-                np.array([position(cell, lon_first=lon_first) for cell in batch.texts(roles[0])])
-            )
-        for role, values in texts.items():
-            values.extend(batch.texts(role) if role == "id" else map(sys.intern, batch.texts(role)))
-        if "demand" in table:
-            demand.append(_rates(batch))
-    account.warnings += table.warnings
-    lat, lon = np.concatenate(positions).T
-    rates = np.concatenate(demand) if "demand" in table else None
-    arrays = {role: np.array(values, object) for role, values in texts.items()}
-    shown = dict(zip(("lat", "lon") if len(roles) == 2 else ("position",), roles, strict=True))
-    shown |= {role: role for role in (*_TEXTS, "demand") if role in table}
-    headers = {name: table.header[table.places[role]] for name, role in shown.items()}
-    return Listing(table.label, "line", np.concatenate(lines), lat, lon, arrays, rates), headers
+def _note_skipped(table: Table | Records, kept: int, account: Account) -> int:
+    """Count the rows whose cells cannot be told apart. If most are so, the fault is the whole file's."""
+    if not isinstance(table, Table) or not table.wide_lines:
+        return 0
+    lines = sorted(table.wide_lines)
+    if len(lines) > kept:
+        raise table.too_wide(lines[0])
+    sentence = f"{counted(len(lines), 'row')} with more cells than the header ({_first_few('line', lines)})"
+    account.drop("malformed", len(lines), sentence)
+    return len(lines)
 
 
-def _rates(batch: Batch) -> Floats:
-    rates = batch.numbers("demand")
-    batch.refuse("demand", (rates < 0) | (rates > MAX_RATE))
-    return rates
+def _first_few(unit: str, places: Sequence[int]) -> str:
+    listed = ", ".join(map(str, places[:5])) + (" and more" if len(places) > 5 else "")
+    return f"{unit}{'s' if len(places) > 1 else ''} {listed}"
 
 
-class _Feature(msgspec.Struct, gc=False):
-    geometry: msgspec.Raw = msgspec.Raw(b"null")
-    properties: msgspec.Raw = msgspec.Raw(b"null")
-    id: str | int | float | None = None
-
-
-class _Document(_Feature):
-    type: str = ""
-    features: list[_Feature] | None = None
-
-
-def _features(text: Text) -> list[_Feature]:
-    """The features of a collection, a lone feature, or a sequence of them with one a line."""
-    with text.open() as stream:
-        content = stream.read().replace("\x1e", "")
-    try:
-        documents = [msgspec.json.decode(content, type=_Document)]
-    except msgspec.DecodeError as error:
-        if "trailing" not in str(error):
-            raise
-        documents = msgspec.json.Decoder(_Document).decode_lines(content)
-    if any(document.features is None and document.type != "Feature" for document in documents):
-        raise msgspec.DecodeError("it has no features")
-    return [feature for one in documents for feature in ([one] if one.features is None else one.features)]
-
-
-def _read_geojson(text: Text, named: Mapping[str, str], account: Account) -> tuple[Listing, dict[str, str]]:
-    label = text.source.label
-    if roles := named.keys() & {"lat", "lon", "position"}:
-        raise InputError(
-            f"{label} is GeoJSON, whose geometry gives the positions; leave out --{min(roles)}-column"
-        )
-    properties = msgspec.json.Decoder(dict[str, Any] | None).decode
-    try:
-        features = _features(text)
-        if len(features) > MAX_LIST_ROWS:
-            raise InputError(f"{label} has more than {MAX_LIST_ROWS:,} features, the limit; split it")
-        # Properties are decoded twice, and never all held: a list may have hundreds that are not used.
-        keys = list({key: None for feature in features for key in properties(feature.properties) or ()})
-        found = locate([c for c in _columns(named) if c.name in (*_TEXTS, "demand")], keys)
-        _check_named(label, named, found, keys)
-        headers = {role: keys[places[0]] for role, places in found.items()}
-        cells: dict[str, list[str]] = {role: [] for role in headers}
-        positions = np.zeros((len(features), 2))
-        for k, feature in enumerate(features):
-            positions[k] = geometry_position(msgspec.json.decode(feature.geometry))
-            values = properties(feature.properties) or {}
-            for role, key in headers.items():
-                cells[role].append(_text(values.get(key)))
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise InputError(
-            f"{label} is not valid GeoJSON ({error}); give a FeatureCollection of points"
-        ) from None
-    if "id" not in cells and any(feature.id is not None for feature in features):
-        cells["id"] = [_text(feature.id) for feature in features]
-    account.warnings += filter(None, [text.warning])
-    demand = _feature_rates(label, headers["demand"], cells.pop("demand")) if "demand" in cells else None
-    texts = {role: np.array(values, object) for role, values in cells.items()}
-    lat, lon = positions.T
-    return Listing(label, "feature", np.arange(1, len(features) + 1), lat, lon, texts, demand), headers
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, list):
-        return "|".join(map(str, value))
-    return "" if value is None else str(value).strip()
-
-
-def _feature_rates(label: str, key: str, cells: list[str]) -> Floats:
+def _rates(label: str, batch: Batch | RecordBatch, place: int) -> Floats:
+    if isinstance(batch, Batch):
+        rates = batch.numbers("demand")
+        batch.refuse("demand", (rates < 0) | (rates > MAX_RATE))
+        return rates
+    cells = batch.column(place)
     rates = np.array([np.nan if "," in cell else numbers.parse(cell) for cell in cells])
-    for k, cell in enumerate(cells):
-        if cell and not 0 <= rates[k] <= MAX_RATE:
-            raise InputError(f"{label} feature {k + 1}: {quoted(key)} is {quoted(cell)}; give {_RATE_HINT}")
+    for line, cell, rate in zip(batch.lines, cells, rates, strict=True):
+        if cell and not 0 <= rate <= MAX_RATE:
+            key = quoted(batch.header[place])
+            raise InputError(f"{label} feature {line}: {key} is {quoted(cell)}; give {_RATE_HINT}")
     return rates

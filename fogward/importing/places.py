@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from fogward.importing.account import Account, counted
 from fogward.importing.listing import Listing, read_listing
 from fogward.importing.plausibility import possible_rows, without_outliers
+from fogward.importing.projection import to_wgs84
 from fogward.scenario.geography import chord_m, distance_m, middle, place_name, swapped, to_points
 from fogward.tables.table import quoted
 from protocol.arrays import Flags, Floats, Indices, sum_by
@@ -30,6 +31,7 @@ class Selection:
 
     columns: Mapping[str, str] = field(default_factory=dict)
     swap: bool = False
+    crs: str | None = None
     operators: Sequence[str] = ()
     box: tuple[float, ...] | None = None
     near: tuple[float, ...] | None = None
@@ -66,6 +68,9 @@ def read_places(path: Path, selection: Selection, account: Account) -> Places:
     listing = read_listing(path, selection.columns, account)
     if selection.swap:
         listing = replace(listing, lat=listing.lon, lon=listing.lat)
+    if selection.crs:
+        lat, lon = to_wgs84(listing.lat, listing.lon, selection.crs)
+        listing = replace(listing, lat=lat, lon=lon)
     listing = possible_rows(listing, account)
     if selection.operators:
         listing = _keep(

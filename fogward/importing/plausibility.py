@@ -40,7 +40,7 @@ def possible_rows(listing: Listing, account: Account) -> Listing:
         (
             impossible,
             "these look like projected coordinates, such as metres on a national grid, and not degrees; "
-            "convert them to WGS 84 (EPSG:4326), for example with ogr2ogr -t_srs",
+            "name their system with --crs, such as EPSG:3857 for the X and Y of a web map",
         ),
     ):
         if 2 * np.count_nonzero(wrong) > given:

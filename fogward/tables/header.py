@@ -7,13 +7,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 _UNIT = re.compile(r"[(\[]\s*((req\w*|1)\s*(/|per)\s*s\w*|rps|deg\w*|°|wgs ?84)\s*[)\]]\s*$", re.IGNORECASE)
+_MEASUREMENT = re.compile(r"\d[.,]\d{3}")  # marks a row of data, where "Long Lane" is no longitude
 
 
 @dataclass(frozen=True)
 class Column:
     """A column to look for. Its header is `name` or, if `headers` are given, the first of them present.
 
-    Failing those, a header is taken if it alone has one of `words` in it, as GPS_Lat has "lat".
+    Failing those, the first header with one of `words` in it is taken, as GPS_Lat has "lat".
     `hint` completes "give ..." in an error message.
     """
 
@@ -43,11 +44,9 @@ def locate(columns: Iterable[Column], cells: Sequence[str]) -> dict[str, list[in
                 found[column.name] = places[key]
                 break
         else:
-            worded = [
-                k for k, cell in enumerate(cells) if column.words and set(column.words) & set(words(cell))
-            ]
-            if len(worded) == 1:
-                found[column.name] = worded
+            worded = [k for k, cell in enumerate(cells) if column.words and {*column.words} & {*words(cell)}]
+            if worded and not any(map(_MEASUREMENT.search, cells)):
+                found[column.name] = worded[:1]
     return found
 
 

@@ -38,15 +38,28 @@ class Table:
     """The wanted `columns` of a file, under whichever row and separator name most of them.
 
     `warnings` grows as the rows are read. A `strict` table is one written for Fogward: a repeated
-    column is an error there, and a header that looks like a slip gets a warning.
+    column is an error there, and a header that looks like a slip gets a warning. `header` is for a
+    comma-separated file that has none. With `skip_wide`, a row of too many cells is no error, and
+    its line is noted in `wide_lines`.
     """
 
-    def __init__(self, text: Text, columns: Sequence[Column], *, max_rows: int, strict: bool = False):
+    def __init__(
+        self,
+        text: Text,
+        columns: Sequence[Column],
+        *,
+        max_rows: int,
+        strict: bool = False,
+        header: list[str] | None = None,
+        skip_wide: bool = False,
+    ) -> None:
         self.label = text.source.label
         self.columns = {column.name: column for column in columns}
         self.warnings = [text.warning] if text.warning else []
         self._text, self._max_rows, self._warned = text, max_rows, False
-        self.separator, self.header_line, self.header = self._find_header()
+        self.wide_lines: set[int] = set()
+        self._skip_wide = skip_wide
+        self.separator, self.header_line, self.header = (",", 0, header) if header else self._find_header()
         found = locate(columns, self.header)
         self.places = {name: places[0] for name, places in found.items()}
         for name, places in found.items():
@@ -62,6 +75,13 @@ class Table:
 
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.label} line {line}: {message}")
+
+    def too_wide(self, line: int) -> InputError:
+        return self.error(
+            line,
+            f"column {len(self.header) + 1} has no header; put quotes round any value that contains "
+            f"{quoted(self.separator)}, and check the decimal marks",
+        )
 
     def batches(self) -> Iterator["Batch"]:
         """The rows below the header, without blank rows, comments and repeats of the header."""
@@ -209,11 +229,10 @@ class Table:
         ):
             return False
         if any(cells[width:]):
-            raise self.error(
-                line,
-                f"column {width + 1} has no header; put quotes round any value that contains "
-                f"{quoted(self.separator)}, and check the decimal marks",
-            )
+            if not self._skip_wide:
+                raise self.too_wide(line)
+            self.wide_lines.add(line)
+            return False
         row.extend([""] * (width - len(row)))
         return True
 
@@ -233,7 +252,10 @@ class Batch:
         return self.cells[self.table.places[name]] if name in self.table else [""] * len(self)
 
     def texts(self, name: str) -> list[str]:
-        cells = [cell.strip(_PADDING) for cell in self.raw(name)]
+        return self.column(self.table.places[name]) if name in self.table else [""] * len(self)
+
+    def column(self, place: int) -> list[str]:
+        cells = [cell.strip(_PADDING) for cell in self.cells[place]]
         return list(map(unguard, cells)) if "'" in "".join(cells) else cells
 
     def numbers(self, name: str, *, lenient: bool = False) -> Floats:

@@ -164,6 +164,14 @@ def test_an_oversized_or_broken_zip_is_refused(feed, monkeypatch):
             read_traffic(path)
 
 
+def test_a_zip_of_feeds_names_them(feed, tmp_path):
+    inner = feed().read_bytes()
+    with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
+        archive.writestr("trams/google_transit.zip", inner)
+    with pytest.raises(InputError, match=r'other feeds \("trams/google_transit.zip"\); unpack it'):
+        read_traffic(tmp_path / "all.zip")
+
+
 def count_plainly(path, day):
     """The runs of a day and their seconds on the road, straight from the GTFS reference."""
     with zipfile.ZipFile(path) as archive:
