@@ -6,8 +6,9 @@ BIN := .venv/bin
 run: .venv/run.ready
 	$(BIN)/fogward run $(SCENARIO)
 
+# Files run in the order of their names, so that the slow ones in tests/deploy are not left until last.
 test: .venv/dev.ready
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
 lint: .venv/dev.ready
 	$(BIN)/ruff check .

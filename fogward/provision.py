@@ -4,7 +4,7 @@ import hashlib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from coordinator.config import CONFIG_FORMAT as COORDINATOR_FORMAT
 from coordinator.enrolment import enrolled_text
 from fognode.config import CONFIG_FORMAT as NODE_FORMAT
 from fognode.config import Link
+from fognode.proxy.settings import parse_address
 from fognode.site import Site
 from fogward.scenario.model import Scenario
 from protocol.errors import InputError
@@ -40,11 +41,15 @@ def provision(
     port: int,
     http_port: int,
     privacy: Privacy = "standard",
+    peer_address: str | None = None,
+    measured: Collection[str] = (),
     force: bool = False,
 ) -> Cluster:
     """Write the folders, keeping every key that is there. Nothing is written if anything is in the way.
 
     `host` is the coordinator's, as the nodes will dial it. With `force`, other files are replaced.
+    For sites with a proxy, `peer_address` is where each takes its neighbours' requests, with {id} for
+    its name, and `measured` names the values to leave out.
     """
     names = [site.id for site in scenario.sites]
     homes = {name: folder / "nodes" / safe for name, safe in zip(names, folder_names(names), strict=True)}
@@ -62,8 +67,8 @@ def provision(
         hub / "enrolled.toml": enrolled_text(public),
     }
     uplink = {"coordinator": address, "coordinator_key": own.hex(), "privacy": privacy}
-    for site, links in zip(scenario.sites, _links(scenario, public), strict=True):
-        texts[homes[site.id] / "node.toml"] = _node_text(site, uplink, links)
+    for site, links in zip(scenario.sites, _links(scenario, public, peer_address), strict=True):
+        texts[homes[site.id] / "node.toml"] = _node_text(site, measured, uplink, links)
 
     stale = [path for path, text in texts.items() if path.exists() and path.read_bytes() != text.encode()]
     if stale and not force:
@@ -95,8 +100,15 @@ def folder_names(names: Sequence[str]) -> list[str]:
     return [safe(name, uses[key] > 1) for name, key in zip(names, folded, strict=True)]
 
 
-def _links(scenario: Scenario, public: Mapping[str, bytes]) -> Iterator[list[Link]]:
+def _links(scenario: Scenario, public: Mapping[str, bytes], peer_address: str | None) -> Iterator[list[Link]]:
     names, links = [site.id for site in scenario.sites], scenario.links
+    addresses = {
+        name: str(parse_address(peer_address.replace("{id}", name), f"the address of {name!r}"))
+        for name in names
+        if peer_address is not None
+    }
+    if len(set(addresses.values())) < len(addresses):
+        raise InputError(f"{peer_address!r} gives two sites the same address; put {{id}} in it")
     into: list[dict[str, float]] = [{} for _ in names]
     out: list[dict[str, float]] = [{} for _ in names]
     for source, target, rtt_ms in zip(
@@ -110,15 +122,20 @@ def _links(scenario: Scenario, public: Mapping[str, bytes]) -> Iterator[list[Lin
                 rtt_ms=rtt_ms,
                 direction="out" if name not in sources else "both" if name in targets else "in",
                 public_key=public[name].hex(),
+                address=addresses.get(name) if name in targets else None,
             )
             for name, rtt_ms in (targets | sources).items()
         ]
 
 
-def _node_text(site: Site, uplink: Mapping[str, str], links: Sequence[Link]) -> str:
+def _node_text(
+    site: Site, measured: Collection[str], uplink: Mapping[str, str], links: Sequence[Link]
+) -> str:
     """The links are inline tables, so that a key added at the end of the file is still a top-level one."""
     stated = {
-        f.name: getattr(site, f.name) for f in structs.fields(Site) if getattr(site, f.name) != f.default
+        field.name: getattr(site, field.name)
+        for field in structs.fields(Site)
+        if getattr(site, field.name) != field.default and field.name not in measured
     }
     rows = "".join(
         f"    {{ {', '.join(tomli_w.dumps(msgspec.to_builtins(link)).split(chr(10))[:-1])} }},\n"

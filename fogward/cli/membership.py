@@ -28,6 +28,18 @@ _config_option = click.option("--config", required=True, metavar="FILE", type=_P
 @click.option("--port", type=_PORT, default=5570, show_default=True, help="Where nodes connect.")
 @click.option("--http-port", type=_PORT, default=8080, show_default=True, help="The API's port, on loopback.")
 @click.option("--privacy", type=click.Choice(["standard", "sealed"]), default="standard", show_default=True)
+@click.option(
+    "--peer-address",
+    metavar="HOST:PORT",
+    help="For sites with a proxy: where each takes its neighbours' requests, such as {id}.example.net:8001.",
+)
+@click.option(
+    "--measure",
+    "measured",
+    type=click.Choice(["arrival_rate", "service_rate", "cloud_rtt_ms"]),
+    multiple=True,
+    help="For sites with a proxy: leave this value out, so that the node measures it. May be repeated.",
+)
 @click.option("--force", is_flag=True, help="Replace settings that differ. Keys are always kept.")
 @json_option
 def init(
@@ -37,6 +49,8 @@ def init(
     port: int,
     http_port: int,
     privacy: "Privacy",
+    peer_address: str | None,
+    measured: tuple[str, ...],
     force: bool,
     json_target: str | None,
 ) -> None:
@@ -57,7 +71,15 @@ def init(
     scenario = load_scenario(scenario_folder)
     warn(scenario.warnings)
     cluster = provision(
-        scenario, folder, host=host, port=port, http_port=http_port, privacy=privacy, force=force
+        scenario,
+        folder,
+        host=host,
+        port=port,
+        http_port=http_port,
+        privacy=privacy,
+        peer_address=peer_address,
+        measured=measured,
+        force=force,
     )
     hub, nodes = (
         str(cluster.coordinator_config),

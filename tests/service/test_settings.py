@@ -133,3 +133,20 @@ def test_the_environment_overrides_the_file_and_is_named_when_wrong(files, monke
     monkeypatch.setenv("FOGWARD_HTTP_ALLOW_WITHOUT_TOKEN", "true")
     config = coordinator_config.read_config(files.coordinator_config)
     assert (config.options.tolerance, config.http.listen) == (0.01, "0.0.0.0:80")
+
+
+def test_init_gives_sites_with_a_proxy_their_neighbours_addresses(tmp_path, monkeypatch):
+    ports = {"port": 5570, "http_port": 8080}
+    made = provision(
+        small_network(), tmp_path, peer_address="{id}.example.net:8001", measured=["arrival_rate"], **ports
+    )
+    for key, port in {"LISTEN": 8000, "PEER_LISTEN": 8001, "SERVICE": 9000, "CLOUD": 9001}.items():
+        monkeypatch.setenv(f"FOGWARD_PROXY_{key}", f"127.0.0.1:{port}")
+    monkeypatch.setenv("FOGWARD_PROXY_DIRECTORY", "/run/fogward")
+    config = node_config.read_config(made.node_configs["east"])
+    assert (config.arrival_rate, config.service_rate) == (None, 387.7)
+    assert [link.address for link in config.links] == ["hub.example.net:8001"]
+    for template, words in {"example.net:8001": "same address", "{id} x:1": "the address of 'hub'"}.items():
+        with pytest.raises(InputError, match=words):
+            provision(small_network(), tmp_path / "other", peer_address=template, **ports)
+    assert not (tmp_path / "other").exists()

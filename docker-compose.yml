@@ -1,0 +1,167 @@
+# A coordinator and five unequal sites, with users whose demand moves round the city every two minutes.
+#
+#   http://127.0.0.1:8080        the dashboard and API
+#   curl http://127.0.0.1:8081   a request to the smallest site; the answer says who served it
+
+x-confined: &confined
+  user: "10001:10001"
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: [no-new-privileges]
+  restart: unless-stopped
+  logging: { options: { max-size: 10m } }
+  # The images have no curl, and starting Python for every check would cost more than the daemons do.
+  healthcheck:
+    test:
+      - CMD
+      - bash
+      - -c
+      - >-
+        exec 3<>/dev/tcp/127.0.0.1/$${HEALTH_PORT:-8080}
+        && printf 'GET %s HTTP/1.0\r\n\r\n' $${HEALTH_PATH:-/healthz} >&3 && grep -q '^HTTP/1.. 200' <&3
+    interval: 5s
+    timeout: 5s
+    start_period: 60s
+
+x-fogward: &fogward
+  <<: *confined
+  image: fogward-demo
+  pull_policy: never
+  depends_on:
+    keys: { condition: service_completed_successfully }
+
+x-node: &node
+  <<: *fogward
+  command: fogward node --config node.toml
+
+x-node-settings: &node-settings
+  FOGWARD_HTTP_LISTEN: 127.0.0.1:8080
+  FOGWARD_PROXY_LISTEN: 0.0.0.0:8000
+  FOGWARD_PROXY_PEER_LISTEN: 0.0.0.0:8001
+  FOGWARD_PROXY_CLOUD: cloud:8080
+  FOGWARD_PROXY_HEALTH_PATH: /healthz
+  FOGWARD_PROXY_DIRECTORY: /run/fogward
+
+# Its node writes the configuration, and steers it through a socket in the volume that the two share.
+x-proxy: &proxy
+  <<: *confined
+  image: haproxy:2.6
+  command: haproxy -f /run/fogward/haproxy.cfg
+  stop_signal: SIGUSR1 # lets the requests in flight finish
+  environment: { HEALTH_PORT: 8001, HEALTH_PATH: /.fogward/health }
+
+services:
+  # Runs once at each `up`. It makes the keys that are missing, and is the only container to see them all.
+  keys:
+    <<: *confined
+    image: fogward-demo
+    pull_policy: build
+    build: { context: ., dockerfile: deploy/Dockerfile, target: demo }
+    command: >-
+      fogward init /usr/src/fogward/deploy/compose/city /cluster --force
+      --host coordinator --peer-address {id}-proxy:8001 --measure arrival_rate
+    restart: "no"
+    healthcheck: { disable: true }
+    network_mode: none
+    volumes:
+      - coordinator:/cluster/coordinator
+      - centre:/cluster/nodes/centre
+      - docks:/cluster/nodes/docks
+      - campus:/cluster/nodes/campus
+      - station:/cluster/nodes/station
+      - park:/cluster/nodes/park
+
+  coordinator:
+    <<: *fogward
+    command: fogward coordinator --config coordinator.toml
+    environment:
+      FOGWARD_HTTP_LISTEN: 0.0.0.0:8080
+      FOGWARD_HTTP_ALLOW_WITHOUT_TOKEN: "true" # it is published on the host's loopback only
+    ports: ["127.0.0.1:8080:8080"]
+    volumes: ["coordinator:/var/lib/fogward"]
+
+  cloud:
+    <<: *fogward
+    command: fogward demo serve --listen 0.0.0.0:8080 --name cloud --delay-ms 500
+
+  users:
+    <<: *fogward
+    command: >-
+      fogward demo demand --rate 18 --swing 0.8 --period 120
+      http://centre-proxy:8000 http://docks-proxy:8000 http://campus-proxy:8000
+      http://station-proxy:8000 http://park-proxy:8000
+    healthcheck: { disable: true } # it serves nothing
+
+  centre:
+    <<: *node
+    environment: { <<: *node-settings, FOGWARD_PROXY_SERVICE: "centre-service:8080" }
+    volumes: ["centre:/var/lib/fogward", "centre-proxy:/run/fogward"]
+  centre-proxy:
+    <<: *proxy
+    depends_on: { centre: { condition: service_healthy } }
+    volumes: ["centre-proxy:/run/fogward"]
+  centre-service:
+    <<: *fogward
+    command: fogward demo serve --listen 0.0.0.0:8080 --name centre --service-rate 40
+
+  docks:
+    <<: *node
+    environment: { <<: *node-settings, FOGWARD_PROXY_SERVICE: "docks-service:8080" }
+    volumes: ["docks:/var/lib/fogward", "docks-proxy:/run/fogward"]
+  docks-proxy:
+    <<: *proxy
+    depends_on: { docks: { condition: service_healthy } }
+    volumes: ["docks-proxy:/run/fogward"]
+  docks-service:
+    <<: *fogward
+    command: fogward demo serve --listen 0.0.0.0:8080 --name docks --service-rate 60
+
+  campus:
+    <<: *node
+    environment: { <<: *node-settings, FOGWARD_PROXY_SERVICE: "campus-service:8080" }
+    volumes: ["campus:/var/lib/fogward", "campus-proxy:/run/fogward"]
+  campus-proxy:
+    <<: *proxy
+    depends_on: { campus: { condition: service_healthy } }
+    volumes: ["campus-proxy:/run/fogward"]
+  campus-service:
+    <<: *fogward
+    command: fogward demo serve --listen 0.0.0.0:8080 --name campus --service-rate 30
+
+  station:
+    <<: *node
+    environment: { <<: *node-settings, FOGWARD_PROXY_SERVICE: "station-service:8080" }
+    volumes: ["station:/var/lib/fogward", "station-proxy:/run/fogward"]
+  station-proxy:
+    <<: *proxy
+    depends_on: { station: { condition: service_healthy } }
+    volumes: ["station-proxy:/run/fogward"]
+  station-service:
+    <<: *fogward
+    command: fogward demo serve --listen 0.0.0.0:8080 --name station --service-rate 20
+
+  park:
+    <<: *node
+    environment: { <<: *node-settings, FOGWARD_PROXY_SERVICE: "park-service:8080" }
+    volumes: ["park:/var/lib/fogward", "park-proxy:/run/fogward"]
+  park-proxy:
+    <<: *proxy
+    depends_on: { park: { condition: service_healthy } }
+    volumes: ["park-proxy:/run/fogward"]
+    ports: ["127.0.0.1:8081:8000"]
+  park-service:
+    <<: *fogward
+    command: fogward demo serve --listen 0.0.0.0:8080 --name park --service-rate 10
+
+volumes:
+  coordinator:
+  centre:
+  centre-proxy:
+  docks:
+  docks-proxy:
+  campus:
+  campus-proxy:
+  station:
+  station-proxy:
+  park:
+  park-proxy:
