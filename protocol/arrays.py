@@ -16,9 +16,9 @@ def sum_by(group: Indices, values: Floats, groups: int) -> Floats:
 
 
 def ratio(numerator: Floats, denominator: Floats, otherwise: float = 0.0) -> Floats:
-    """Divide, giving `otherwise` where the denominator is not positive."""
+    """Divide, giving `otherwise` where the denominator is not positive, or too small to divide by."""
     result = np.full(denominator.shape, otherwise)
-    np.divide(numerator, denominator, out=result, where=denominator > 0)
+    np.divide(numerator, denominator, out=result, where=denominator > TINY)
     return result
 
 

@@ -239,6 +239,20 @@ def test_a_node_that_answers_nonsense_is_left_out_and_the_rest_are_planned(stand
     assert list(standard.coordinator.roster.refused) == [("east", reason)]
 
 
+@pytest.mark.filterwarnings("error")
+def test_flows_too_small_to_divide_by_do_not_spoil_the_prices(standard):
+    def shrink(name, message):
+        if not isinstance(message, Reply) or message.step != 1:
+            return [0.005]
+        specks = structs.replace(message, flow=pack(np.full(len(message.flow) // 8, 5e-324)))
+        standard.at(standard.now, lambda: standard.inject(name, encode(specks)))
+        return []
+
+    standard.carry = shrink
+    standard.change("hub", arrival_rate=500.0)
+    assert standard.settle(8).coordinator.published.status == "optimal"
+
+
 def test_a_flood_is_refused_and_harms_no_one_else(standard):
     beat = encode(Heartbeat(session=1, epoch=1, stamp=0.0, echo=0.0, version=0, fits=True))
     for _ in range(5000):
