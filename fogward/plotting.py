@@ -77,8 +77,11 @@ def figure(path: Path, width: float = 7.0, height: float = 4.2) -> Iterator["Fig
     write_atomically(path, content.getvalue())
 
 
-def plain_ticks(axis: Any) -> None:
-    """Label a logarithmic axis 0.1, 1, 10 rather than in powers."""
+def plain_ticks(axis: Any, steps: tuple[float, ...] = (1,)) -> None:
+    """Label a logarithmic axis 0.1, 1, 10 rather than in powers, with a tick at `steps` times each."""
+    from matplotlib.ticker import LogLocator
+
+    axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter("")
 

@@ -46,6 +46,10 @@ class Calendar:
             keys = zip(batch.texts("service_id"), _days(batch, "date"), strict=True)
             self._exceptions.update(zip(keys, (kind == 1).tolist(), strict=True))
 
+    @property
+    def services(self) -> set[str]:
+        return self._weekly.keys() | {service for service, _ in self._exceptions}
+
     def runs(self, service: str, day: int) -> bool:
         return self._exceptions.get((service, day), self._usually_runs(service, day))
 

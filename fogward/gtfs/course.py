@@ -12,6 +12,7 @@ STRETCH_M = 20.0
 _MAX_STRETCHES = 10_000
 _MAX_CELLS = 4_000_000  # stops × stretches in the matching
 _MAX_STRAY_M = 500.0
+_MOST_STRAYS = 0.1  # a few misplaced stops are usual; more mean a wrong or unfinished shape
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ def lay_course(stops: Floats, shape: Floats | None) -> Course:
     if shape is not None and len(shape) > 1:
         points, _ = _stretches(shape, most)
         at = _match(stops, points)
-        if np.median(np.linalg.norm(points[at] - stops, axis=1)) <= _MAX_STRAY_M:
+        strays = np.linalg.norm(points[at] - stops, axis=1) > _MAX_STRAY_M
+        if strays.mean() <= _MOST_STRAYS:
             return Course(points[at[0] : at[-1] + 1], np.array(at) - at[0] + 0.5, follows_shape=True)
     return Course(*_stretches(stops, most), follows_shape=False)
 

@@ -16,10 +16,11 @@ _USED = (*_NEEDED, "routes.txt", "calendar.txt", "calendar_dates.txt", "frequenc
 
 
 class Feed:
-    """A feed's tables by file name."""
+    """A feed's tables by file name. `warnings` tells of the rows that their readers could not use."""
 
     def __init__(self, label: str, sources: dict[str, Source]) -> None:
         self.label, self._sources = label, sources
+        self.warnings: list[str] = []
         if missing := [name for name in _NEEDED if name not in sources]:
             raise InputError(
                 f"{label} has no {missing[0]}, so it is not a GTFS timetable; give the feed's zip"

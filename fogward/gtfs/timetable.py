@@ -74,11 +74,14 @@ def read_calls(feed: Feed, trips: Sequence[str]) -> Iterator[tuple[str, Calls]]:
     columns = required("trip_id", "stop_id") + required("stop_sequence", hint="a whole number")
     columns += [Column("arrival_time", _TIME), Column("departure_time", _TIME)]
     index, parts = {name: k for k, name in enumerate(trips)}, []
+    lost = []
     for batch in feed.batches("stop_times.txt", columns):
         trip, stop = _look_up(batch, "trip_id", index), _look_up(batch, "stop_id", stop_index)
+        lost += np.compress((trip >= 0) & (stop < 0), batch.lines).tolist()
         if (kept := (trip >= 0) & (stop >= 0)).any():
             times = _times(batch, "arrival_time"), _times(batch, "departure_time")
             parts.append(np.column_stack([trip, batch.numbers("stop_sequence"), stop, *times])[kept])
+    _warn(feed, "stop_times.txt", lost, "name a stop that has no possible position in stops.txt")
     for k, rows in _sequences(parts):
         stop, arrival, departure = rows.T
         arrival = np.where(np.isnan(arrival), departure, arrival)
@@ -88,7 +91,7 @@ def read_calls(feed: Feed, trips: Sequence[str]) -> Iterator[tuple[str, Calls]]:
 
 def read_shapes(feed: Feed, shapes: Collection[str]) -> dict[str, Floats]:
     """The points of those `shapes` that the feed has."""
-    names, parts = sorted(shapes), []
+    names, parts, lost = sorted(shapes), [], []
     index = {name: k for k, name in enumerate(names)}
     columns = required("shape_id") + required("shape_pt_sequence", hint="a whole number")
     columns += required("shape_pt_lat", "shape_pt_lon", hint="degrees")
@@ -98,7 +101,16 @@ def read_shapes(feed: Feed, shapes: Collection[str]) -> dict[str, Floats]:
             points = _points(batch, "shape_pt_lat", "shape_pt_lon")
             rows = np.column_stack([shape, batch.numbers("shape_pt_sequence"), points])
             parts.append(rows[(shape >= 0) & ~np.isnan(points[:, 0])])
+            lost += np.compress((shape >= 0) & np.isnan(points[:, 0]), batch.lines).tolist()
+    _warn(feed, "shapes.txt", lost, "have no possible position")
     return {names[k]: points for k, points in _sequences(parts)}
+
+
+def _warn(feed: Feed, name: str, lines: list[int], fault: str) -> None:
+    if lines:
+        feed.warnings.append(
+            f"rows of {name} that {fault} are left out: {len(lines):,}, from line {lines[0]}"
+        )
 
 
 def _route_ids(feed: Feed, routes: Sequence[str]) -> set[str]:
@@ -127,7 +139,7 @@ def _add_frequencies(feed: Feed, trips: Mapping[str, Trip]) -> None:
             _times(batch, "end_time"),
             batch.numbers("headway_secs"),
         )
-        batch.refuse("headway_secs", (headway < 1) | (headway > 1e9))
+        batch.refuse("headway_secs", (headway < 1) | (headway > 1e9) | (headway % 1 > 0))
         if (end < start).any():
             advice = "that is before start_time; write times after midnight as 24:00:00 or more"
             raise batch.error(int((end < start).argmax()), "end_time", advice)

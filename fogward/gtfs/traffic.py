@@ -115,7 +115,12 @@ def read_traffic(
 
     courses, seconds, shapeless = _drive(moving, shapes, window)
     today = {name: trip for name, trip in trips.items() if 0 in days[trip.service]}
-    warnings = [warning] if warning else []
+    warnings = [*filter(None, [warning]), *feed.warnings]
+    if undated := by_service.keys() - calendar.services:
+        warnings.append(
+            f"trips whose service_id, such as {min(undated)!r}, is in neither calendar file never run: "
+            f"{sum(by_service[service] for service in undated):,}"
+        )
     if unusable := today.keys() - journeys.keys():
         warnings.append(
             f"{len(unusable):,} trips, such as {min(unusable)!r}, lack two timed calls at known stops "

@@ -28,6 +28,7 @@ MAX_LINKS = 2_000_000
 MAX_LINK_ROWS = 2 * MAX_LINKS  # each may be listed both ways
 
 _HEADERS = {"id": ("id", "node_id"), "lat": ("lat", "latitude"), "lon": ("lon", "longitude", "lng", "long")}
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 _LINK_COLUMNS = (
     Column("source", "the id of a node", required=True),
     Column("target", "the id of a node", required=True),
@@ -49,7 +50,7 @@ def _site_fields() -> Iterator[_Field]:
     info = inspect.type_info(Site)
     assert isinstance(info, inspect.StructType)
     for field in info.fields:
-        kind, hint = field.type, "a name for each node"
+        kind, hint = field.type, "text on one line, with no control character"
         if isinstance(kind, inspect.UnionType):
             kind = kind.types[0]
         if isinstance(kind, inspect.Metadata):
@@ -135,7 +136,10 @@ def _values(batch: Batch, field: _Field) -> list[Any]:
     if isinstance(kind, inspect.BoolType):
         return list(batch.flags(name).tolist())
     if not isinstance(kind, inspect.FloatType | inspect.IntType):
-        return [text or field.default for text in batch.texts(name)]
+        texts = batch.texts(name)
+        if not "".join(texts).isprintable():
+            batch.refuse(name, np.array([bool(_CONTROL.search(text)) for text in texts]))
+        return [text or field.default for text in texts]
     assert kind.ge is not None and kind.le is not None
     values = _within(batch, name, kind.ge, kind.le)
     convert = int if isinstance(kind, inspect.IntType) else float
@@ -154,7 +158,9 @@ def _within(batch: Batch, name: str, least: float, most: float) -> Floats:
 
 
 def _read_links(table: Table, ids: list[str]) -> Links:
-    place = {unicodedata.normalize(form, name): k for form in ("NFD", "NFC") for k, name in enumerate(ids)}
+    # Spellings that no eye can tell from an id stand for it, unless they are ids themselves.
+    place = {name.replace(*spaces): k for spaces in (" \xa0", "\xa0 ") for k, name in enumerate(ids)}
+    place |= {unicodedata.normalize(form, name): k for form in ("NFD", "NFC") for k, name in enumerate(ids)}
     place |= {name: k for k, name in enumerate(ids)}
     parts: list[list[Any]] = [[], [], [], []]
     for batch in table.batches():

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
 
-from fogward.study.convergence import NEAR, PUBLISHED, SUBGRADIENT
+from fogward.study.convergence import NEAR, PUBLISHED, SUBGRADIENT, TUNED
 from fogward.study.findings import SWEPT_ITERATIONS, Findings, percent
 from fogward.study.sweep import MODEL_NAMES, MODELS, RURAL, URBAN
 
@@ -76,7 +76,7 @@ def judge(findings: Findings) -> list[Claim]:
         Claim(
             f"Both methods converge in under {ITERATIONS} iterations",
             f"Iterations to within {NEAR:.0%} of optimal, at the best step size, are under {ITERATIONS}",
-            [_convergence(findings, method) for method in (SUBGRADIENT, PUBLISHED)],
+            [_convergence(findings, method) for method in (SUBGRADIENT, PUBLISHED, TUNED)],
         ),
     ]
 
@@ -92,7 +92,7 @@ def verdict(loads: list[float], holds: list[bool]) -> str:
         if held
     ]
     spans = [percent(run[0]) + (f" to {percent(run[-1])}" if len(run) > 1 else "") for run in runs]
-    return f"Holds only at {' and '.join(spans)} load"
+    return f"Holds only at {', and at '.join(spans)} load"
 
 
 def _convergence(findings: Findings, method: str) -> Trial:
@@ -101,7 +101,9 @@ def _convergence(findings: Findings, method: str) -> Trial:
         for load in findings.loads
     ]
     holds = [count is not None and count < ITERATIONS for count in counts]
-    shown = [f">{SWEPT_ITERATIONS}" if count is None else str(count) for count in counts]
+    shown = [
+        str(count) if count and count <= SWEPT_ITERATIONS else f">{SWEPT_ITERATIONS}" for count in counts
+    ]
     return Trial(method, list(counts), shown, holds, verdict(findings.loads, holds))
 
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _RESPONSE = "Mean response time (ms)"
 _ENERGY = "Energy per frame processed in the fog (J)"
 _PROCESSED = "Processed per node (frames/s)"
+_CONTOURS = np.array([1.05, 1.15, 1.3, 1.5, 1.75, 2, 2.5, 3.5, 5])  # times the least
 _HATCHES = ("", "//", "..")
 
 
@@ -36,54 +37,47 @@ class Plate:
 
 
 def _one_node(figure: "Figure", findings: Findings) -> None:
-    by_load, by_energy = figure.subplots(1, 2)
+    by_load, by_energy = figure.subplots(1, 2, sharey=True)
     for k, node in enumerate(findings.lone_nodes):
         whole, best = np.array(node.readings).T, np.array(node.best).T
+        label = f"{node.arrival_rate:g} frames/s arriving"
         for axes, column in ((by_load, 0), (by_energy, 1)):
-            axes.plot(
-                whole[column],
-                whole[2],
-                linewidth=1,
-                label=f"{node.arrival_rate:g} frames/s arriving",
-                **series(k),
-            )
-            axes.plot(best[column], best[2], color=COLOURS[k], linewidth=3)
-            axes.plot(best[column, 0], best[2, 0], **series(k, markers=True) | {"markersize": 7})
-    joules = [reading.joules_per_frame for node in findings.lone_nodes for reading in node.best]
-    span = max(joules) - min(joules) or max(joules) / 10
-    by_energy.set_xlim(min(joules) - span / 10, max(joules) + span)
-    for axes, label in ((by_load, "Processed at the node (frames/s)"), (by_energy, _ENERGY)):
-        axes.set(xlabel=label, ylabel=_RESPONSE, ylim=(0, None))
-        axes.plot([], [], color=GREY, linewidth=3, label="fastest (marked) to most efficient")
-        axes.legend()
+            axes.plot(whole[column], whole[2], label=label, **series(k))
+            _mark_fastest(axes, best[column, 0], best[2, 0], COLOURS[k])
+    best = np.array([reading for node in findings.lone_nodes for reading in node.best]).T
+    joules = best[1]
+    span = np.ptp(joules) or joules.max() / 10
+    by_energy.set(xlabel=_ENERGY, xlim=(joules.min() - span / 10, joules.max() + span))
+    by_load.set(xlabel="Processed at the node (frames/s)", ylabel=_RESPONSE, yscale="log")
+    plain_ticks(by_load.yaxis, steps=(1, 2, 5))
+    for axes, values in ((by_load, best[0]), (by_energy, joules)):
+        axes.axvspan(values.min(), values.max(), color="#ECECEC", zorder=0, label="slower but more efficient")
+    _mark_fastest(by_energy, np.nan, np.nan, GREY, "fastest")
+    figure.legend(*by_energy.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+
+
+def _mark_fastest(axes: "Axes", x: float, y: float, colour: str, label: str | None = None) -> None:
+    axes.plot(x, y, "*", color=colour, markersize=14, markeredgecolor="white", label=label)
 
 
 def _two_nodes(figure: "Figure", findings: Findings) -> None:
-    surface, curves = figure.subplots(1, 2)
+    surface, curves = figure.subplots(1, 2, gridspec_kw={"wspace": 0.08})
     pair = findings.pair
-    least, most = pair.response_ms.min(), pair.response_ms.max()
     # Most of the surface is near its least, and the rest is a wall along two edges.
-    levels = np.unique((least + (most - least) * np.linspace(0, 1, 14) ** 3).round(1))
-    shades = surface.contourf(
-        pair.loads, pair.loads, pair.response_ms, levels, colors=shades_of(len(levels) + 1), extend="both"
-    )
-    figure.colorbar(shades, label=_RESPONSE, format="{x:.3g}")
+    levels = np.unique([float(f"{ms:.2g}") for ms in pair.response_ms.min() * _CONTOURS])
+    grid = pair.loads, pair.loads, pair.response_ms, levels
+    shades = surface.contourf(*grid, colors=shades_of(len(levels) + 1)[::-1], extend="both")
+    surface.contour(*grid, colors="white", linewidths=0.5)
+    figure.colorbar(shades, label=_RESPONSE, ticks=levels, format="{x:g}")
     quiet, busy = np.unravel_index(pair.response_ms.argmin(), pair.response_ms.shape)
-    surface.plot(pair.loads[busy], pair.loads[quiet], "o", color="white")
-    surface.annotate(
-        "fastest",
-        (pair.loads[busy], pair.loads[quiet]),
-        (-6, -13),
-        textcoords="offset points",
-        color="white",
-        ha="right",
-    )
+    _mark_fastest(surface, pair.loads[busy], pair.loads[quiet], "black")
     surface.set(
         title="{:g} and {:g} frames/s arriving".format(*pair.arrival_rates),
         xlabel="Processed at the busy node (frames/s)",
         ylabel="Processed at the quiet node (frames/s)",
     )
     _frontiers(curves, pair.tradeoff)
+    curves.set_title("The best plans")
 
 
 def _convergence(figure: "Figure", findings: Findings) -> None:
@@ -97,13 +91,14 @@ def _convergence(figure: "Figure", findings: Findings) -> None:
     axes.annotate(
         f" {ITERATIONS} iterations", (ITERATIONS, 0.96), xycoords=("data", "axes fraction"), color=GREY
     )
+    axes.annotate(f"within {NEAR:.0%}", (0.01, 110 * NEAR), xycoords=("axes fraction", "data"), color=GREY)
     axes.set(
-        title=f"At {percent(findings.load)} load",
+        title=f"At {percent(findings.load)} load, with links {findings.city.rule_name('radius')}",
         xlabel="Iterations",
         ylabel="Best plan's response time above the optimum (%)",
         ylim=(100 * CLOSE, None),
     )
-    plain_ticks(axes.xaxis)
+    plain_ticks(axes.xaxis, steps=(1, 2, 5))
     plain_ticks(axes.yaxis)
     figure.legend(loc="outside lower center", ncols=2)
 
@@ -155,6 +150,8 @@ def _frontiers(axes: "Axes", tradeoff: Tradeoff) -> None:
     for k, (label, frontier) in enumerate(frontiers.items()):
         curve = np.array([(point.joules("fog"), point.mean_response_ms) for point in frontier.points])
         axes.plot(*curve.T, label=label, **series(k, markers=True))
+        _mark_fastest(axes, curve[0, 0], curve[0, 1], COLOURS[k])
+    _mark_fastest(axes, np.nan, np.nan, GREY, "fastest")
     axes.set(xlabel=_ENERGY, ylabel=_RESPONSE, ylim=(0, None))
     axes.legend()
 
@@ -170,7 +167,8 @@ PLATES = (
     Plate(
         "2-two-nodes",
         "Two cooperating nodes",
-        "A busy node forwards to a quiet one. Left: every way to load the two. Right: the best of them.",
+        "A busy node forwards to a quiet one. Left: every way to load the two. Right: the plans that "
+        "no other beats on both time and energy.",
         _two_nodes,
     ),
     Plate(
@@ -184,9 +182,10 @@ PLATES = (
     Plate(
         "4-city",
         "The city",
-        "The areas are rings with a fifth of the studied sites each. Density counts only those sites.",
+        "The areas are rings with a fifth of the studied sites each. Density counts only those sites, over "
+        "the whole ring. A site's demand is its vehicles times a frame rate drawn for its area.",
         city_map,
-        (10.5, 6.8),
+        (11, 9),
     ),
     Plate(
         "5-frames-by-area",

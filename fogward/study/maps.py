@@ -28,8 +28,9 @@ def rate_axis(city: City) -> Floats:
 
 
 def city_map(figure: "Figure", findings: Findings) -> None:
-    axes = figure.subplot_mosaic([["map", "density"], ["map", "rates"]], width_ratios=(3, 2))
-    _map(axes["map"], findings)
+    axes = figure.subplot_mosaic([["city", "centre"], ["density", "rates"]], height_ratios=(5, 3))
+    _whole_city(axes["city"], findings)
+    _centre(axes["centre"], findings)
     density, rates = axes["density"], axes["rates"]
     heights = [facts.sites_per_km2 for facts in findings.areas]
     density.bar_label(density.bar(AREAS, heights, color=COLOURS[: len(AREAS)], log=True), fmt="%.3g")
@@ -52,22 +53,37 @@ def city_map(figure: "Figure", findings: Findings) -> None:
     rates.legend()
 
 
+def _whole_city(axes: "Axes", findings: Findings) -> None:
+    _map(axes, findings)
+    axes.set_title("Sites, routes and areas")
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.legend()
+
+
+def _centre(axes: "Axes", findings: Findings) -> None:
+    """The first two areas, which are a blot on the whole map, with their links."""
+    city, reach = findings.city, 1.05 * findings.areas[1].outer_radius_km or 1
+    km, links = km_from(city.centre, city.places.points), city.assumptions.link_rule.links(city.places.points)
+    ends = np.stack([km[links.source], km[links.target]], axis=1)[links.source < links.target]
+    strokes = np.pad(ends, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+    (drawn,) = axes.plot(*strokes.T, color="black", linewidth=0.55, zorder=2.1)
+    _map(axes, findings)
+    axes.set(title="The centre", xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    axes.legend([drawn], [f"links {city.rule_name('radius')}"], loc="upper right")
+
+
 def _map(axes: "Axes", findings: Findings) -> None:
     city = findings.city
     for number, course in enumerate(city.traffic.courses if city.traffic else ()):
         label = None if number else "routes"
-        axes.plot(*km_from(city.centre, thinned(course)).T, color="#B0B0B0", linewidth=0.9, label=label)
+        axes.plot(*km_from(city.centre, thinned(course)).T, color="#C4C4C4", linewidth=1.4, label=label)
     turn = np.linspace(0, 2 * np.pi, 200)
     km = km_from(city.centre, city.places.points)
     for k, facts in enumerate(findings.areas):
         style = series(k, markers=True)
-        style.update(linestyle="none", markersize=4)
+        style.update(linestyle="none", markersize=4, zorder=3)
         axes.plot(*km[city.ring == k].T, label=f"{facts.area}, to {facts.outer_radius_km:.1f} km", **style)
         if k < len(AREAS) - 1:
             radius = facts.outer_radius_km
             axes.plot(radius * np.cos(turn), radius * np.sin(turn), color=GREY, linewidth=0.6, linestyle=":")
-    axes.set(
-        title="Sites, routes and areas", xlabel="East of the centre (km)", ylabel="North of the centre (km)"
-    )
-    axes.set_aspect("equal", adjustable="datalim")
-    axes.legend()
+    axes.set(xlabel="East of the centre (km)", ylabel="North of the centre (km)")

@@ -11,10 +11,10 @@ from fogward.study.findings import Findings, percent
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 68rem;
   margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
-h2 { margin-top: 2.5rem } img { max-width: 100%; max-height: 38rem } a { color: #005a8e }
+h2 { margin-top: 2.5rem } img { max-width: 100%; max-height: 46rem } a { color: #005a8e }
 .scroll { overflow-x: auto } table { border-collapse: collapse; width: 100%; font-size: 0.9rem }
 th, td { padding: 0.3rem 0.5rem; border-bottom: 1px solid #ddd; text-align: left }
-tbody th { background: #f3f3f3 }
+td:first-child { white-space: nowrap } tbody th { background: #f3f3f3 }
 small { display: block; font-weight: normal; font-size: inherit; color: #555 }
 .number { text-align: right; font-variant-numeric: tabular-nums }
 .holds { background: #d9ecf7; font-weight: 600 }

@@ -140,6 +140,7 @@ def test_frame_rates_go_by_area(feed, run_import, tmp_path):
         ({"stop_times": CALLS + "t,08:00:00,,S,1"}, "two timed calls"),
         ({"calendar": FEED["calendar.txt"].replace("0131", "0231")}, 'line 2: end_date is "20200231"'),
         ({"frequencies": "trip_id,start_time,end_time,headway_secs\nt,1:00,2:00,0"}, 'headway_secs is "0"'),
+        ({"frequencies": "trip_id;start_time;end_time;headway_secs\nt;1:00;2:00;1.200"}, "whole seconds"),
         ({"stops": FEED["stops.txt"].replace("50.", "40.")}, "nowhere near the sites.* 1,111 km"),
         ({"stops": FEED["stops.txt"].replace("lat,stop_lon", "lon,stop_lat")}, "look swapped"),
     ],
@@ -162,6 +163,25 @@ def test_an_oversized_or_broken_zip_is_refused(feed, monkeypatch):
         path.write_bytes(damaged)
         with pytest.raises(InputError, match=message):
             read_traffic(path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (
+            {"trips": FEED["trips.txt"] + "r1,Week,u,"},
+            "such as 'Week', is in neither calendar file never run: 1",
+        ),
+        ({"stops": FEED["stops.txt"].replace("50.01", "n/a")}, "stops.txt are left out: 1, from line 4"),
+        ({"shapes": shape((50, 8), (0, 0), (50.02, 8))}, "shapes.txt that have no possible position"),
+    ],
+)
+def test_rows_that_cannot_be_used_are_counted(feed, changes, message):
+    assert message in read_traffic(feed(**changes)).warnings[-1]
+
+
+def test_a_shape_that_stops_short_is_set_aside(feed, minutes):
+    assert minutes(feed(shapes=shape((50, 8), (50.01, 8)))) == [10, 20, 10, 0]
 
 
 def test_a_zip_of_feeds_names_them(feed, tmp_path):

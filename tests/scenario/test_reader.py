@@ -136,6 +136,7 @@ def test_a_misnamed_links_file_is_pointed_out(load, tmp_path):
         (f'{HEADER},notes\na,1,2,3,"open\nb,1,2,3,', "line 2: a quote"),
         (f"{HEADER},workers\na,1,2,3,1.5", 'line 2: workers is "1.5"'),
         (f"{HEADER},lat\na,1,2,3,91", "from -90 to 90"),
+        (f"{HEADER},area\na,1,2,3,x\1y", r'line 2: area is "x\u0001y"; give text on one line'),
         (f"{HEADER},can_sleep\na,1,2,3,maybe", "give true or false"),
         (f"{HEADER}\na,\x1b[2J,2,3", r'"\u001b[2J"'),
         (b"PK\x03\x04\0\0", "workbook"),
@@ -178,6 +179,7 @@ def test_wrong_links_are_refused_with_their_place(load, rows, message):
         ("7,007,1,\n007,7,1,\n7,007,1.0,no", [(1, 2, 1), (2, 1, 1)]),
         ("7,007,1,TRUE", [(2, 1, 1)]),
         ("7,007,1,true\n007,7,2,true", [(1, 2, 2), (2, 1, 1)]),
+        ("Dún\xa0Laoghaire,7,3,1", [(0, 2, 3)]),
         (unicodedata.normalize("NFD", "Dún Laoghaire,7,3,1"), [(0, 2, 3)]),
     ],
 )

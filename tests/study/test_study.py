@@ -138,7 +138,7 @@ def test_centralised_admm_makes_feasible_plans_that_reach_the_optimum():
 
 def test_a_verdict_names_each_span_of_loads():
     loads = [0.018, 0.1, 0.2, 0.5]
-    assert verdict(loads, [True, True, False, True]) == "Holds only at 1.8% to 10% and 50% load"
+    assert verdict(loads, [True, True, False, True]) == "Holds only at 1.8% to 10%, and at 50% load"
     assert verdict(loads, [False] * 4) == "Does not hold at any load"
 
 
