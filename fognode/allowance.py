@@ -36,6 +36,11 @@ class Allowance:
         return sum(self.share.inflow.values()) if self.share else 0.0
 
     @property
+    def planned_load(self) -> float:
+        """What the plan gives this site's server, whether or not it is able to take it."""
+        return self.share.local + self.inflow if self.share else 0.0
+
+    @property
     def forgotten(self) -> bool:
         """Whether every promise to or by this node has run out."""
         return not self._in_contact

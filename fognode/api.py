@@ -7,13 +7,14 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from fognode.shell import NodeShell
+from fognode.sleep import STATES, SleepMachine
 from protocol.http import HttpServer, json_response
 from protocol.metrics import labelled
 
 
 class NodeMetrics(Collector):
-    def __init__(self, shell: NodeShell) -> None:
-        self._shell = shell
+    def __init__(self, shell: NodeShell, sleep: SleepMachine | None) -> None:
+        self._shell, self._sleep = shell, sleep
 
     def collect(self) -> Iterator[Metric]:
         shell = self._shell
@@ -34,6 +35,10 @@ class NodeMetrics(Collector):
             yield GaugeMetricFamily(f"fogward_site_{name}", description, value)
         forward = "The rate to be sent to each neighbour."
         yield labelled(GaugeMetricFamily, "fogward_site_forward_rate", forward, ["target"], routes.forward)
+        if self._sleep is not None:
+            states = {state: state == self._sleep.state for state in STATES}
+            meaning = "1 for the state that a server with on_sleep is in."
+            yield labelled(GaugeMetricFamily, "fogward_site_server_state", meaning, ["state"], states)
         refused = "Messages and boxes that this node refused."
         yield labelled(
             CounterMetricFamily, "fogward_site_refused_messages", refused, ["reason"], shell.machine.refused
@@ -43,8 +48,8 @@ class NodeMetrics(Collector):
         )
 
 
-def node_api(shell: NodeShell) -> HttpServer:
+def node_api(shell: NodeShell, sleep: SleepMachine | None) -> HttpServer:
     async def routes(_request: web.Request) -> web.Response:
         return json_response(shell.machine.routes)
 
-    return HttpServer({"/v1/routes": routes}, NodeMetrics(shell))
+    return HttpServer({"/v1/routes": routes}, NodeMetrics(shell, sleep))

@@ -2,9 +2,9 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from msgspec import Struct, structs
+from msgspec import Meta, Struct, structs
 
 from fognode.profile import NO_LINK_MS, Profile
 from fognode.proxy.settings import ProxyTable, Wiring, wiring_of
@@ -18,6 +18,17 @@ CONFIG_FORMAT = 1
 
 # What stands in until there is a measurement. The service rate is that of each worker.
 FIRST_GUESSES = {"arrival_rate": 0.0, "service_rate": 100.0, "cloud_rtt_ms": 100.0}
+
+Argument = Annotated[str, Meta(pattern=r"\A[^\x00]*\Z", description="text in quotes")]
+Command = Annotated[
+    tuple[Argument, ...],
+    Meta(description='a program and its arguments as a list, such as ["systemctl", "stop", "app"]'),
+]
+Url = Annotated[
+    str,
+    Meta(pattern=r"\Ahttps?://[^\s/]+\S*\Z", description='a URL, such as "http://127.0.0.1:8000/healthz"'),
+]
+Span = Annotated[float, Meta(ge=1, le=86_400, description="seconds, from 1 to 86400, such as 120")]
 
 
 class Link(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -42,6 +53,12 @@ class NodeConfig(Site, frozen=True, kw_only=True):
     secret_key_file: FileName = "node.key"
     state_file: FileName = "state.json"
     privacy: Privacy = "standard"
+    on_sleep: Command | None = None
+    on_wake: Command | None = None
+    health_url: Url | None = None
+    dwell_seconds: Span = 120.0
+    drain_seconds: Span = 10.0
+    switch_seconds: Span = 60.0  # for each command, and again for a woken service to become healthy
     links: tuple[Link, ...] = ()
     proxy: ProxyTable | None = None
     http: Http | None = None
@@ -53,6 +70,11 @@ class NodeConfig(Site, frozen=True, kw_only=True):
         for key in FIRST_GUESSES:
             if getattr(self, key) is None and self.proxy is None:
                 raise ValueError(f"{key} is missing; give it, or add a [proxy] table so that it is measured")
+        for key, command in (("on_sleep", self.on_sleep), ("on_wake", self.on_wake)):
+            if command is None and (self.on_sleep or self.on_wake):
+                raise ValueError(f"{key} is missing; give both on_sleep and on_wake, or neither")
+            if command is not None and not (command and command[0]):
+                raise ValueError(f'{key} names no program; give one, such as ["systemctl", "start", "app"]')
         if len(self.links) > MAX_NODES:
             raise ValueError(f"links has more than {MAX_NODES:,} entries")
         listed = Counter(link.node for link in self.links)

@@ -21,6 +21,8 @@ from protocol.logs import configure_logging
 from protocol.settings import require_unchanged
 
 if TYPE_CHECKING:
+    from fognode.proxy.driver import Reading
+    from fognode.sleeper import Sleeper
     from protocol.http import HttpServer
 
 log = logging.getLogger("fognode")
@@ -36,6 +38,8 @@ class NodeDaemon:
         self.config = read_config(path)
         self.on_routes: list[Callable[[Routes], None]] = []
         self.on_reload: list[Callable[[NodeConfig], None]] = []
+        self.reading: Reading | None = None  # the proxy's latest, while it answers
+        self.sleeper: Sleeper | None = None
         self._amendments: dict[str, Callable[[Profile], Profile]] = {}
         self._uplink = self._uplink_of(self.config)
         self._hold_seconds = recall_hold(self.folder / self.config.state_file)
@@ -49,20 +53,26 @@ class NodeDaemon:
         remember = partial(remember_hold, self.folder / config.state_file)
         self.shell = NodeShell(context, profile, self._uplink, self._reroute, remember, self._hold_seconds)
         stack.callback(self.shell.close)
+        if config.on_sleep is not None:
+            from fognode import sleeper
+
+            self.sleeper = sleeper.Sleeper(self)
         if config.http is not None:
             from fognode.api import node_api
 
-            self._http = node_api(self.shell)
+            self._http = node_api(self.shell, self.sleeper.machine if self.sleeper else None)
             await self._http.start(config.http, self.folder)
             stack.push_async_callback(self._http.stop)
         if (wiring := config.wiring(self.path)) is not None:
             from fognode.proxy.steering import Steering
 
             Steering(self, wiring).start(stack)
+        if self.sleeper is not None:
+            self.sleeper.start(stack)
         log.info(
             "node %r started, with %d links, at %s privacy", config.id, len(config.links), config.privacy
         )
-        _warn_of_limits(profile)
+        self._warn()
 
     def reload(self) -> None:
         old, config = self.config, read_config(self.path)
@@ -71,6 +81,8 @@ class NodeDaemon:
             raise InputError("listen in [http] cannot change while the daemon runs; restart it")
         if (old.proxy is None) != (config.proxy is None):
             raise InputError("[proxy] cannot be added or removed while the daemon runs; restart it")
+        if (old.on_sleep is None) != (config.on_sleep is None):
+            raise InputError("on_sleep cannot be added or removed while the daemon runs; restart it")
         uplink, token = self._uplink_of(config), config.http.token(self.folder) if config.http else None
         if uplink.keys != self._uplink.keys:
             raise InputError("the key in secret_key_file cannot change while the daemon runs; restart it")
@@ -84,7 +96,12 @@ class NodeDaemon:
         for listener in self.on_reload:
             listener(config)
         self.shell.update(self._profile())
-        _warn_of_limits(self.shell.machine.profile)
+        self._warn()
+
+    @property
+    def service_may_be_down(self) -> bool:
+        """Whether that would be no fault. Without on_sleep, something else may be putting it to sleep."""
+        return self.config.can_sleep if self.sleeper is None else not self.sleeper.machine.running
 
     def amend(self, part: str, change: Callable[[Profile], Profile]) -> None:
         """From now on apply `change` to the configured values, in place of that part's last."""
@@ -109,7 +126,8 @@ class NodeDaemon:
         for listener in self.on_routes:
             listener(routes)
 
-
-def _warn_of_limits(profile: Profile) -> None:
-    for warning in limit_warnings([profile.site]):
-        log.warning("%s", warning)
+    def _warn(self) -> None:
+        for warning in limit_warnings([self.shell.machine.profile.site]):
+            log.warning("%s", warning)
+        if self.sleeper is not None and not self.config.can_sleep:
+            log.warning("on_sleep will never run, as can_sleep is not true")

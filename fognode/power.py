@@ -29,7 +29,7 @@ class Power:
     def of(cls, sites: Sequence[Site]) -> Self:
         pue = np.array([site.pue for site in sites])
         idle_w = pue * np.array([site.static_w for site in sites])
-        sleeps = np.array([site.can_sleep and site.sleep_w <= site.static_w for site in sites])
+        sleeps = np.array([may_sleep(site) for site in sites])
         return cls(
             idle_w=idle_w,
             request_j=pue * np.array([site.dynamic_j for site in sites]),
@@ -57,6 +57,10 @@ class Power:
 def limits(values: Sequence[float | None]) -> Floats:
     """An optional upper limit for each site, with infinity for none."""
     return np.array([np.inf if value is None else value for value in values], dtype=float)
+
+
+def may_sleep(site: Site) -> bool:
+    return site.can_sleep and site.sleep_w <= site.static_w
 
 
 def draws_power(site: Site) -> bool:

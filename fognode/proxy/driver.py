@@ -18,6 +18,8 @@ class Reading(NamedTuple):
     served: int  # by this site's service, for anyone
     busy_seconds: float  # added up over its workers
     service_up: bool
+    cloud_up: bool
+    present: int  # requests now at this site's service
 
 
 class Driver(Protocol):

@@ -25,8 +25,10 @@ ANSWER_SECONDS = 5.0
 ENTRIES_PER_COMMAND = 100  # a command must fit in one of HAProxy's buffers
 
 _VARIABLES = ("configuration", "started", *program.COUNTERS)
-_READ = ";".join([*(f"get var proc.{name}" for name in _VARIABLES), "show servers state local"])
-_SERVICE_UP = re.compile(r"^\d+ local \d+ service \S+ 2 ", re.MULTILINE)
+_SHOWN = ("servers state local", "servers state cloud", "stat local 4 -1", "stat for_neighbours 4 -1")
+_READ = ";".join([*(f"get var proc.{name}" for name in _VARIABLES), *(f"show {what}" for what in _SHOWN)])
+_UP = re.compile(r"^\d+ (\w+) \d+ (\w+) \S+ 2 ", re.MULTILINE)
+_PRESENT = re.compile(r"^\w+,(?:service|again),\d*,\d*,(\d+),", re.MULTILINE)
 
 
 def find_haproxy() -> str:
@@ -98,7 +100,9 @@ class HAProxy:
             self._applied, self._applied_at = rules, now
         await self._follow_names()
         arrivals, served, busy = (int(values[name]) for name in program.COUNTERS)
-        return Reading(self._run, arrivals, served, busy / program.NANO, bool(_SERVICE_UP.search(answer)))
+        up, present = _UP.findall(answer), sum(map(int, _PRESENT.findall(answer)))
+        service_up, cloud_up = ("local", "service") in up, ("cloud", "cloud") in up
+        return Reading(self._run, arrivals, served, busy / program.NANO, service_up, cloud_up, present)
 
     async def _replace_map(self, lines: list[str]) -> None:
         """A request sees the old rules or the new, never a mixture."""

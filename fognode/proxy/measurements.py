@@ -26,9 +26,11 @@ class Measurements:
         """Whether the service, or the proxy in front of it, has stopped answering."""
         return self._down_for >= DOWN_READINGS
 
-    def read(self, reading: Reading | None, workers: int, now: float) -> None:
+    def read(self, reading: Reading | None, workers: int, now: float, may_be_down: bool = False) -> None:
         """Take the proxy's totals, or None if it did not answer."""
-        self._down_for = 0 if reading is not None and reading.service_up else self._down_for + 1
+        # A server that sleeps is expected to be down, and has to stay in the plan to be woken.
+        sound = reading is not None and (reading.service_up or may_be_down)
+        self._down_for = 0 if sound else self._down_for + 1
         if reading is None:
             return
         if self._last is not None and self._last[0].run == reading.run:
@@ -59,8 +61,7 @@ class Measurements:
 
     def fill_in(self, config: NodeConfig, profile: Profile) -> Profile:
         values, known = self.values(config), self.round_trips(config)
-        # A server that may sleep is expected to be down, and has to stay in the plan to be woken.
-        if self.is_down and not config.can_sleep:
+        if self.is_down:
             values["max_load"] = 0.0
         return structs.replace(
             profile,

@@ -14,7 +14,7 @@ from fognode.proxy.driver import Driver, ProxyError, Reading
 from fognode.proxy.haproxy import HAProxy
 from fognode.proxy.measurements import Measurements
 from fognode.proxy.probes import Prober
-from fognode.proxy.rules import Rules, rules_for
+from fognode.proxy.rules import Rules, rules_alone, rules_for
 from fognode.proxy.settings import Wiring
 from protocol.alarm import now
 from protocol.errors import FogwardError
@@ -60,11 +60,11 @@ class Steering:
         """The proxy outlives the daemon, and is left to stand alone."""
         with contextlib.suppress(ProxyError, TimeoutError):
             async with asyncio.timeout(READ_SECONDS):
-                await self._driver.enforce(structs.replace(self._rules(), hops={}))
+                await self._driver.enforce(self._rules_unattended())
 
     def _wire(self, wiring: Wiring) -> None:
         prober, driver = Prober(wiring), HAProxy(wiring)
-        driver.prepare(self._rules())
+        driver.prepare(self._rules_unattended())
         self._driver: Driver = driver
         self._wiring, self._prober = wiring, prober
 
@@ -81,14 +81,21 @@ class Steering:
         config = self._daemon.config
         return current_rules(config, self._daemon.shell.machine, self._measured.round_trips(config))
 
+    def _rules_unattended(self) -> Rules:
+        """Rules that stay right with no daemon, which those that shut a sleeping server would not."""
+        config = self._daemon.config
+        if config.can_sleep or self._daemon.sleeper is not None:
+            return rules_alone(structs.replace(config.profile().site, **self._measured.values(config)))
+        return structs.replace(self._rules(), hops={})
+
     async def _steer(self) -> None:
-        read_at = now()
+        daemon, read_at = self._daemon, now()
         while True:
             self._rerouted.clear()
-            reading = await self._enforce()
+            reading = daemon.reading = await self._enforce()
             if now() >= read_at:
                 read_at = now() + READ_SECONDS
-                self._measured.read(reading, self._daemon.config.workers, now())
+                self._measured.read(reading, daemon.config.workers, now(), daemon.service_may_be_down)
                 self._tell_the_plan()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(read_at - now()):
@@ -100,7 +107,7 @@ class Steering:
         except ProxyError as error:
             self._report(logging.WARNING, str(error))
             return None
-        if reading.service_up:
+        if reading.service_up or self._daemon.service_may_be_down:
             self._report(logging.INFO, f"steering the proxy on {self._wiring.listen}")
         else:
             self._report(logging.WARNING, f"the service at {self._wiring.service} fails its health check")
@@ -125,7 +132,7 @@ class Steering:
         ]
         if news:
             log.info("measured %s", ", ".join(news))
-        if measured.is_down != self._told_down and not daemon.config.can_sleep:
+        if measured.is_down != self._told_down:
             log.info("asking for a plan %s this site's server", "without" if measured.is_down else "with")
         self._told, self._told_down = (values, round_trips), measured.is_down
         daemon.amend("proxy", lambda profile: measured.fill_in(daemon.config, profile))

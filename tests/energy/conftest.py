@@ -1,0 +1,3 @@
+from tests.routing.conftest import folder, haproxy
+
+__all__ = ["folder", "haproxy"]
