@@ -69,7 +69,13 @@ def main():
     (folder / "corpus").mkdir(parents=True, exist_ok=True)
     for number, seed in enumerate(seeds()):
         (folder / "corpus" / f"seed-{number}").write_bytes(seed)
-    flags = ["-max_total_time=180", "-max_len=1024", "-timeout=10", f"-artifact_prefix={folder}/"]
+    flags = [
+        "-max_total_time=180",
+        "-max_len=1024",
+        "-len_control=0",
+        "-timeout=10",
+        f"-artifact_prefix={folder}/",
+    ]
     replay = any(not argument.startswith("-") for argument in sys.argv[1:])
     corpus = [] if replay else [str(folder / "corpus")]
     atheris.Setup([sys.argv[0], *flags, *sys.argv[1:], *corpus], lambda data: check(data, folder))

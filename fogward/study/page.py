@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from html import escape
 
+from fogward.gtfs.traffic import Timetabled
 from fogward.importing.account import Account
 from fogward.study.claims import Claim
 from fogward.study.figures import PLATES
@@ -20,6 +21,10 @@ small { display: block; font-weight: normal; font-size: inherit; color: #555 }
 .holds { background: #d9ecf7; font-weight: 600 }
 dt { font-weight: 600; margin-top: 0.6rem }
 """
+_AVERAGING = (
+    "<p>Forwarding gains most where demand is uneven. A span of time spreads each vehicle over its route, "
+    "and an instant puts it at one site, so compare the two with <code>--time</code>.</p>"
+)
 
 
 def scaling(findings: Findings) -> str:
@@ -31,7 +36,7 @@ def scaling(findings: Findings) -> str:
     if city.traffic is not None:
         vehicles = float(city.traffic.vehicles.sum())
         source = f"The {vehicles:,.0f} vehicles on the road make"
-        reference += f", as from {vehicles * factor:,.0f} vehicles on the same routes"
+        reference += f", as from {vehicles * factor:,.0f} vehicles in the same places"
     return (
         f"Load is all demand over all service rates. {source} a load of {percent(city.own_load)}. "
         f"Other loads multiply every site's demand alike: {percent(findings.load)} is {reference}."
@@ -50,6 +55,7 @@ def summary_page(findings: Findings, claims: list[Claim], account: Account, shee
         f"<h2>The paper's claims</h2><p>{escape(scaling(findings))} A claim holds where its figure is "
         "bold and shaded. The paper's objective weighs the cloud so heavily that servers fill up before it "
         "is used; the response times given for it are the true ones of its plans.</p>",
+        _AVERAGING if isinstance(findings.city.traffic, Timetabled) else "",
         _claims_table(findings, claims),
         f"<p>Data: {files['claims.csv']}</p>",
     ]
