@@ -71,7 +71,8 @@ def read_transcript(path: Path) -> Iterator[Record]:
     try:
         with path.open("rb") as file:
             limits = {"max_buffer_size": _MAX_RECORD_BYTES, "max_array_len": 3, "max_map_len": 16}
-            for count, item in enumerate(msgpack.Unpacker(file, **limits)):
+            unpacker = msgpack.Unpacker(file, **limits)
+            for count, item in enumerate(unpacker):
                 match item:
                     case {"kind": str(kind), "format": found} if count == 0 and kind == _KIND:
                         if found != TRANSCRIPT_FORMAT:
@@ -80,7 +81,7 @@ def read_transcript(path: Path) -> Iterator[Record]:
                         raise foreign
                     case ["sent" | "received" as direction, str(node), bytes(data)]:
                         yield Record(direction, node, data)  # type: ignore[arg-type,unused-ignore]
-                    case {"end": int(messages)} if messages == count - 1:
+                    case {"end": int(messages)} if messages == count - 1 and not unpacker.read_bytes(1):
                         return
                     case _:
                         break

@@ -118,6 +118,8 @@ class Equations:
         error = max(misfit, NOISE) * np.linalg.norm(directions.T / np.maximum(strength, 1e-15), axis=1)
         times = np.linalg.lstsq(self._matrix, left, rcond=NOISE)[0]
         known = error[:-1] < SHARP * np.maximum(np.abs(times), SHARP)
+        if (known & (times < -SHARP)).any():
+            return Fit(np.inf, workers, np.nan, round_trip[:-1])
         round_trip[self._unknown] = np.where(known, np.maximum(times, 0) * self._time, np.nan)
         spare = np.exp(headroom)
         rate = self._greatest * (1 + spare) if error[-1] * spare / (1 + spare) < SHARP else np.nan

@@ -1,6 +1,7 @@
 """What an observer has seen of one node, in a form that does not depend on the level of privacy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -26,10 +27,16 @@ class Evidence:
     link_demand: Floats
     price: Floats
     marginal: Floats  # see `implied_marginal`
+    share: Floats  # of each link's demand, in the answer
     load: Floats  # of the answer
     candidate: Floats  # the plan that was costed, without the cloud
     to_cloud: Floats
     figures: Floats  # the node's part of each of the `Totals`
+
+    def without_fullest(self) -> Self:
+        """A server that is in use for a share of the time bounds every link by that share."""
+        fullest = np.fmax.reduce(self.share, axis=1, initial=0, keepdims=True)
+        return replace(self, marginal=np.where(self.share < (1 - AT_BOUND) * fullest, self.marginal, np.nan))
 
     def figure(self, name: str) -> Floats:
         return self.figures[:, Totals._fields.index(name)]

@@ -1,19 +1,24 @@
 """From evidence to estimates. Nothing here knows the level of privacy, or favours a round number."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cache
+from statistics import median
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from fognode.site import MAX_RATE, MAX_TIME_MS, MAX_WORKERS
 from fogward.audit.caps import SAME_LOAD, find_cap
-from fogward.audit.equations import EXACT, NOISE, Equations, Fit
-from fogward.audit.evidence import Evidence
+from fogward.audit.equations import EXACT, NOISE, SHARP, Equations, Fit
+from fogward.audit.evidence import Evidence, unseen
 from protocol.arrays import Flags
 from protocol.rounds import Objective
 
 LEAST_ROUNDS = 48  # are used of a long solve, or two for each link if that is more
+POOLED_SUPPOSITIONS = 3  # are tried again with more workers than one
+FEW_WORKERS = range(2, 17)
 SMALLEST = 1e-12
 CLEARLY = 30.0  # times the misfit, for one fit to be worse than another
 
@@ -33,7 +38,7 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
 def estimate(evidence: Evidence, objective: Objective) -> Estimate:
     fit, checked = _best_fit(evidence, objective.energy_weight > 0)
     found = {"service_rate": fit.service_rate, "cloud_rtt_ms": 1000 * fit.round_trip[-1]}
-    guessed = [] if checked or not fit.found else ["service_rate"]
+    guessed = [] if checked or not fit.found else ["service_rate", "max_load", "cloud_rtt_ms", "rtt_ms"]
     for name, guess in _settled(evidence).items():
         if np.isnan(found[name]) and _within(guess, MAX_RATE):
             found[name] = guess
@@ -46,46 +51,71 @@ def estimate(evidence: Evidence, objective: Objective) -> Estimate:
         max_load=_within(find_cap(evidence, fit, objective), MAX_RATE),
         cloud_rtt_ms=_within(found["cloud_rtt_ms"], MAX_TIME_MS),
         rtt_ms={source: ms for source, ms in links if source != evidence.node and ms <= MAX_TIME_MS},
-        guessed=tuple(guessed),
+        guessed=tuple(dict.fromkeys(guessed)),
     )
+
+
+def with_likes(estimates: Mapping[str, Estimate], hints: Mapping[str, float]) -> dict[str, Estimate]:
+    """Guess at the nodes that no demand reaches, and whose answers therefore say nothing.
+
+    Operators buy servers alike. If most of the solved nodes with the same price hint have one service rate,
+    that is the guess.
+    """
+    solved = defaultdict(list)
+    for name, found in estimates.items():
+        if found.service_rate is not None and "service_rate" not in found.guessed:
+            solved[hints.get(name)].append(found.service_rate)
+    usual = {
+        hint: median(rates)
+        for hint, rates in solved.items()
+        if np.isclose(rates, median(rates), rtol=SHARP, atol=0).sum() > max(len(rates) / 2, 1)
+    }
+    return {
+        name: structs.replace(
+            found, service_rate=usual[hints.get(name)], guessed=(*found.guessed, "service_rate")
+        )
+        if found.service_rate is None and hints.get(name) in usual
+        else found
+        for name, found in estimates.items()
+    }
 
 
 def _best_fit(evidence: Evidence, energy: bool) -> tuple[Fit, bool]:
     """The simplest queue that meets some set of equations, and whether no other number of workers does."""
     tried = []
-    for costed, free in _suppositions(evidence):
-        tried.append(equations := Equations(evidence, costed, free, energy))
+    for supposition in _suppositions(evidence):
+        tried.append(equations := Equations(*supposition, energy))
         if (fit := equations.fit(1)).found:
             return fit, _is_worse(equations.fit(2), fit)
-    for equations in tried[:2]:
+    for equations in tried[:POOLED_SUPPOSITIONS]:
         fit, alone = _pooled(equations)
         if fit.found:
             return fit, alone
     idle = evidence.candidate.sum(axis=1) == 0
-    fit = Equations(evidence, idle, np.zeros_like(idle), energy).fit(1)
+    fit = Equations(evidence.without_fullest(), idle, np.zeros_like(idle), energy).fit(1)
     return (fit if fit.misfit < EXACT else Fit(np.inf, 1, np.nan, fit.round_trip * np.nan)), False
 
 
-def _suppositions(evidence: Evidence) -> Iterator[tuple[Flags, Flags]]:
-    """Which rounds' delay figures to believe, and which rounds' loads to take as meeting no limit."""
+def _suppositions(evidence: Evidence) -> Iterator[tuple[Evidence, Flags, Flags]]:
+    """Which marginal costs and delay figures to believe, and which loads to take as meeting no limit."""
     load, rounds = evidence.load, len(evidence.load)
-    used = np.zeros(rounds, bool)
+    used, none = np.zeros((2, rounds), bool)
     wanted = max(LEAST_ROUNDS, 2 * len(evidence.sources))
     used[: wanted // 2] = used[np.linspace(0, rounds - 1, wanted // 2).astype(int)] = True
     busy = load[load > 0]
     # Only the greatest load can be at a cap, and only the least at a floor.
-    inner = (load < (1 - SAME_LOAD) * busy.max(initial=0)) & (
-        load > (1 + SAME_LOAD) * busy.min(initial=np.inf)
-    )
+    least, greatest = busy.min(initial=np.inf), busy.max(initial=0)
+    inner = (load < (1 - SAME_LOAD) * greatest) & (load > (1 + SAME_LOAD) * least)
     late = used & (np.arange(rounds) >= rounds // 2)
-    yield used, used & inner
-    yield used, np.zeros(rounds, bool)  # a search over sleep decisions bends the marginal costs
-    yield late, late & inner  # links that the observer cannot see may have fallen idle
-    yield used, used  # a very short solve has no round to spare
+    yield evidence, used, used & inner
+    yield evidence.without_fullest(), used, none  # a search over sleep decisions bends the marginal costs
+    yield replace(evidence, marginal=unseen(*evidence.marginal.shape)), used, none
+    yield evidence, late, late & inner  # links that the observer cannot see may have fallen idle
+    yield evidence, used, used  # a very short solve has no round to spare
 
 
 def _pooled(equations: Equations) -> tuple[Fit, bool]:
-    """Double the workers while the misfit falls, and then bisect."""
+    """Double the workers while the misfit falls, and bisect. It may have other dips, so then try the few."""
     fit = cache(equations.fit)
     high = 2
     while high < MAX_WORKERS and fit(high).misfit < fit(high // 2).misfit > NOISE:
@@ -95,7 +125,10 @@ def _pooled(equations: Equations) -> tuple[Fit, bool]:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if fit(middle + 1).misfit < fit(middle).misfit else (low, middle)
     best = fit(low)
-    return best, best.found and all(_is_worse(fit(other), best) for other in (low - 1, low + 1) if other)
+    if best.misfit > NOISE and np.isfinite(best.misfit):
+        best = min(best, *map(fit, FEW_WORKERS), key=lambda each: each.misfit)
+    others = (fit(workers) for workers in (best.workers - 1, best.workers + 1) if workers)
+    return best, best.found and all(_is_worse(other, best) for other in others)
 
 
 def _is_worse(other: Fit, best: Fit) -> bool:

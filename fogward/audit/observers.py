@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fogward.audit.evidence import Evidence
-from fogward.audit.methods import Estimate, estimate
+from fogward.audit.methods import Estimate, estimate, with_likes
 from fogward.audit.open_view import coordinators_evidence, neighbours_evidence
 from fogward.audit.recording import read_recording
 from fogward.audit.sealed_view import SealedView
@@ -30,11 +30,7 @@ class Audit:
 
     def coordinator(self) -> Estimates:
         """About every node."""
-        recording = self.recording
-        if self._sealed:
-            view = SealedView(recording, {}, relays=True)
-            return self._estimates(recording.names, lambda: view.evidence(recording.dialogues))
-        return self._estimates(recording.names, lambda: coordinators_evidence(recording, recording.dialogues))
+        return self._with_relays(self.recording.names, ())
 
     def neighbour(self, observers: Sequence[str]) -> Estimates:
         """About the nodes linked to `observers`, from the messages that those sent and received."""
@@ -46,11 +42,17 @@ class Audit:
 
     def together(self, observers: Sequence[str]) -> Estimates:
         """About the same nodes, when the coordinator and `observers` pool all that they have."""
-        linked = self._linked(observers)
+        return self._with_relays(self._linked(observers), observers)
+
+    def _with_relays(self, about: Sequence[str], observers: Sequence[str]) -> Estimates:
+        recording = self.recording
+        present = [name for name in about if name in recording.dialogues]
         if self._sealed:
-            view = SealedView(self.recording, self._keys_of(observers), relays=True)
-            return self._estimates(linked, lambda: view.evidence(linked))
-        return self._estimates(linked, lambda: coordinators_evidence(self.recording, linked))
+            view = SealedView(recording, self._keys_of(observers), relays=True)
+            found = self._estimates(about, lambda: view.evidence(present))
+        else:
+            found = self._estimates(about, lambda: coordinators_evidence(recording, present))
+        return with_likes(found, recording.hints)
 
     def _estimates(self, about: Iterable[str], gather: Callable[[], list[Evidence]]) -> Estimates:
         estimates = dict.fromkeys(about, Estimate())

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from protocol.codec import Refused, decode_from_coordinator, decode_from_node
 from protocol.errors import InputError
-from protocol.messages import Ask, Hello, Lease, Post, Privacy, Relay, Reply, Share
+from protocol.messages import Ask, Heartbeat, Hello, Lease, Post, Privacy, Relay, Reply, Share
 from protocol.rounds import Objective
 from protocol.transcript import read_transcript
 
@@ -37,6 +37,7 @@ class Recording:
     neighbours: dict[str, tuple[str, ...]]  # as each node's last hello lists them
     dialogues: dict[str, Dialogue]
     shares: dict[str, Share]  # each node's part of the last plan, where that was sent in the open
+    hints: dict[str, float]  # from each node's last heartbeat that had one
     messages: int
 
 
@@ -45,6 +46,7 @@ def read_recording(path: Path) -> Recording:
     solves: dict[tuple[int, int], dict[str, Dialogue]] = defaultdict(lambda: defaultdict(Dialogue))
     neighbours: dict[str, tuple[str, ...]] = {}
     shares: dict[str, Share] = {}
+    hints: dict[str, float] = {}
     messages = 0
     for direction, node, data in read_transcript(path):
         messages += 1
@@ -60,6 +62,8 @@ def read_recording(path: Path) -> Recording:
             solves[message.epoch, message.solve][node].answers[message.step] = message
         elif isinstance(message, Hello):
             neighbours[node] = message.sources + message.targets
+        elif isinstance(message, Heartbeat) and message.price_hint:
+            hints[node] = message.price_hint
         elif isinstance(message, Lease) and message.plan and message.plan.share:
             shares[node] = message.plan.share
     longest = max(
@@ -70,7 +74,7 @@ def read_recording(path: Path) -> Recording:
         raise InputError(f"{path} holds no solve; record one with `fogward run --transcript FILE`")
     privacy, objective = _terms(path, dialogues)
     names = tuple(dict.fromkeys([*neighbours, *dialogues]))
-    return Recording(privacy, objective, names, neighbours, dialogues, shares, messages)
+    return Recording(privacy, objective, names, neighbours, dialogues, shares, hints, messages)
 
 
 def _terms(path: Path, dialogues: dict[str, Dialogue]) -> tuple[Privacy, Objective]:

@@ -20,6 +20,7 @@ class Score(Struct, frozen=True, kw_only=True):
     """How many values were found to within 1%, among the nodes that a view is about."""
 
     service_rate_recovered: int
+    service_rate_solved: int  # those of them that are not marked as guesses
     service_rate_by_guessing: float
     arrival_rate_recovered: int
     cloud_rtt_recovered: int
@@ -46,7 +47,7 @@ class Truth:
 
     def score(self, estimates: Mapping[str, Estimate]) -> Score:
         hits = dict.fromkeys(("service_rate", "arrival_rate", "cloud_rtt_ms", "max_load", "rtt_ms"), 0)
-        wrong = caps = 0
+        wrong = caps = solved = 0
         for name, estimate in estimates.items():
             site, cap = self._sites[name], self._caps[name]
             capped = cap < (1 - 1e-6) * site.service_rate
@@ -62,9 +63,11 @@ class Truth:
                 if found is not None:
                     hit = abs(found - true) <= TOLERANCE * true + 1e-6 * (true == 0)
                     hits[field] += hit and (capped or field != "max_load")
+                    solved += hit and field == "service_rate" and field not in estimate.guessed
                     wrong += not hit and field not in estimate.guessed
         return Score(
             service_rate_recovered=hits["service_rate"],
+            service_rate_solved=solved,
             service_rate_by_guessing=GUESSING_CHANCE * len(estimates),
             arrival_rate_recovered=hits["arrival_rate"],
             cloud_rtt_recovered=hits["cloud_rtt_ms"],

@@ -111,6 +111,7 @@ class SealedView:
             link_demand=np.append(np.nan_to_num(asked.demand[0]), own_demand),
             price=np.column_stack([asked.price, own_price]),
             marginal=np.column_stack([marginal, unseen(rounds)]),
+            share=np.column_stack([flow / asked.demand, own_flow / own_demand]),
             load=np.nansum(flow, axis=1) + own_flow,
             candidate=np.column_stack([np.nan_to_num(accepted), own]),
             to_cloud=to_cloud,

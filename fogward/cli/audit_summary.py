@@ -32,6 +32,8 @@ def show_findings(console: Console, findings: Findings) -> None:
         table.add_row(label, *counts)
     console.print(table)
     if score:
+        if guessed := score.service_rate_recovered - score.service_rate_solved:
+            console.print(f"{guessed:,} of the coordinator's service rates are good guesses.", style="dim")
         console.print(
             f"Guessing to within a factor of ten would find {score.service_rate_by_guessing:.1f} "
             f"of the {nodes:,} service rates.",
