@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from coordinator.bench import LONGEST_TERM, Bench
 from coordinator.effects import Effect, Event, Published
 from coordinator.exchange import Exchange
+from coordinator.mask_peers import mask_peers
 from coordinator.membership import Member, Topology
 from coordinator.open_exchange import OpenExchange
 from coordinator.options import Options
@@ -60,6 +61,7 @@ class CoordinatorMachine:
         self._solves = 0
         self._earlier: Exchange | None = None
         self.bench = Bench()
+        self.exposed: set[str] = set()  # left out of sealed solves, for want of mask peers
         self._cut: dict[frozenset[str], float] = {}
         self._changed_at = self._plan_at = self._news_at = self._silence_at = math.inf
         self._beat_at = now
@@ -213,17 +215,28 @@ class CoordinatorMachine:
         ]
         if self._wait_for_all and len(ready) < len(roster.enrolled):
             return
+        sealed = options.privacy == "sealed"
+        if sealed:
+            peers = mask_peers(ready, self._cut)
+            self._note_exposed({member.name for member in ready} - peers.keys())
+            ready = [member for member in ready if member.name in peers]
         if not ready:
             self._publish({}, Published(self.rollout.version + 1, "optimal", [], {}, 0.0, [], 0.0, now), now)
             return
         topology = Topology(ready, self._cut)
-        sealed = options.privacy == "sealed"
         self._earlier = (
-            SealedExchange(topology, options) if sealed else OpenExchange(topology, options, self._earlier)
+            SealedExchange(topology, options, peers)
+            if sealed
+            else OpenExchange(topology, options, self._earlier)
         )
         self._solves += 1
         self.solve = Solve(self.epoch, self._solves, self._earlier, options, roster.timing, now)
         self._ask(self.solve)
+
+    def _note_exposed(self, names: set[str]) -> None:
+        why = "left out: too few of the nodes whose keys it pins are here to hide its figures among"
+        self._effects += [Event("distrust", name, why) for name in sorted(names - self.exposed)]
+        self.exposed = names
 
     def _ask(self, solve: Solve) -> None:
         for node in solve.waiting:
@@ -260,10 +273,10 @@ class CoordinatorMachine:
     def _take_complaint(self, solve: Solve, name: str, complaint: Complaint, now: float) -> None:
         """Go on without the links in dispute. A node with no such link to name is left out itself."""
         hello = self.roster.members[name].hello
-        linked = {*hello.sources, *hello.targets} & solve.topology.position.keys()
+        linked = {*hello.sources, *hello.targets, *hello.mask_peers} & solve.topology.position.keys()
         pairs = {frozenset((name, other)) for other in complaint.about if other in linked} - self._cut.keys()
         if not pairs:
-            self._bench(name, "it distrusts the key of a node that it shares masks with", now)
+            self._bench(name, "it refuses the set-up of the solve; see its log", now)
             return
         self._cut.update(dict.fromkeys(pairs, now + LONGEST_TERM * self.roster.timing.bench_seconds))
         others = ", ".join(sorted(repr(other) for pair in pairs for other in pair - {name})[:10])

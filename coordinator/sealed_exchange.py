@@ -1,5 +1,7 @@
 """The sealed level: the coordinator sorts boxes that it cannot open, and adds up masked figures."""
 
+from collections.abc import Collection, Mapping
+
 import numpy as np
 
 from coordinator.membership import Topology
@@ -19,8 +21,8 @@ class SealedExchange:
     Step 0 also gives the total demand, and step 2r the totals of round r.
     """
 
-    def __init__(self, topology: Topology, options: Options) -> None:
-        self.topology, self._objective = topology, options.objective
+    def __init__(self, topology: Topology, options: Options, peers: Mapping[str, Collection[str]]) -> None:
+        self.topology, self._objective, self._peers = topology, options.objective, peers
         self.total_demand = 0.0
         nodes = len(topology.names)
         self._by_source = np.argsort(topology.source, kind="stable")
@@ -46,7 +48,7 @@ class SealedExchange:
                 boxes=boxes,
                 total_demand=self.total_demand if step == 1 else 0.0,
                 keep=serving and self._directive.keep,
-                move=move if serving else 0,
+                move=bytes([move if serving else 0]),
                 setup=None if step else self._setup(node),
             )
             for node, (member, boxes, move) in enumerate(each)
@@ -97,10 +99,8 @@ class SealedExchange:
             self._boxes[node] = boxes[start:end]
 
     def _setup(self, node: int) -> SealedSetup:
-        members = self.topology.members
-        # A ring through all members joins the islands, so that no part of the network can be summed alone.
-        ring = {(node - 1) % len(members), (node + 1) % len(members)}
-        peers = sorted((ring | {*self._sources[node], *self._targets[node]}) - {node})
+        members, position = self.topology.members, self.topology.position
+        peers = sorted(position[name] for name in self._peers[members[node].name])
         return SealedSetup(
             self._objective,
             self._named(self._sources[node]),

@@ -72,7 +72,8 @@ class Views:
         states = dict.fromkeys(roster.enrolled, "absent")
         for name, member in roster.members.items():
             in_plan = name in planned and self.machine.rollout.includes(member.process)
-            states[name] = "slow" if name in self.machine.bench else "planned" if in_plan else "joining"
+            left_out = name in self.machine.bench or name in self.machine.exposed
+            states[name] = "slow" if left_out else "planned" if in_plan else "joining"
         return states
 
     def _totals(self, published: Published) -> Document:

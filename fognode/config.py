@@ -41,6 +41,13 @@ class Link(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_d
     address: Address | None = None  # of its proxy's frontend for peers
 
 
+class MaskPeer(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A node that shares masks with this one and has no link to it. Each must list the other."""
+
+    node: str
+    public_key: KeyText
+
+
 class NodeConfig(Site, frozen=True, kw_only=True):
     """File names are relative to the folder of node.toml."""
 
@@ -60,6 +67,8 @@ class NodeConfig(Site, frozen=True, kw_only=True):
     drain_seconds: Span = 10.0
     switch_seconds: Span = 60.0  # for each command, and again for a woken service to become healthy
     links: tuple[Link, ...] = ()
+    mask_peers: tuple[MaskPeer, ...] = ()
+    min_mask_peers: Annotated[int, Meta(ge=0, le=MAX_NODES, description="a number of nodes, such as 2")] = 1
     proxy: ProxyTable | None = None
     http: Http | None = None
     log: Log = Log()
@@ -92,6 +101,21 @@ class NodeConfig(Site, frozen=True, kw_only=True):
                 raise ValueError(f"{where} may send work here; give peer_listen in [proxy]")
             if link.public_key is None and self.privacy == "sealed":
                 raise ValueError(f"{where} has no public_key, which sealed privacy needs; ask its operator")
+        self._check_mask_peers()
+
+    def _check_mask_peers(self) -> None:
+        listed = Counter([self.id, *(link.node for link in self.links), *(p.node for p in self.mask_peers)])
+        if len(self.mask_peers) > MAX_NODES:
+            raise ValueError(f"mask_peers has more than {MAX_NODES:,} entries")
+        for peer in self.mask_peers:
+            twice = "is this node itself, or is listed here or in links already; list each node once"
+            if fault := name_fault(peer.node) or (listed[peer.node] > 1 and twice):
+                raise ValueError(f"in mask_peers, node {peer.node[:80]!r} {fault}")
+        if self.privacy == "sealed" and len(listed) - 1 < self.min_mask_peers:
+            raise ValueError(
+                f"min_mask_peers is {self.min_mask_peers}, and links and mask_peers name {len(listed) - 1} "
+                "to hide this node's figures among; add to mask_peers, or lower it"
+            )
 
     def profile(self) -> Profile:
         values = {field.name: getattr(self, field.name) for field in structs.fields(Site)}
@@ -99,12 +123,14 @@ class NodeConfig(Site, frozen=True, kw_only=True):
             "service_rate": FIRST_GUESSES["service_rate"] * self.workers
         }
         rtt_ms = {link.node: NO_LINK_MS if link.rtt_ms is None else link.rtt_ms for link in self.links}
+        pinned: list[Link | MaskPeer] = [*self.links, *self.mask_peers]
         return Profile(
             site=Site(**values | {key: guess for key, guess in guesses.items() if values[key] is None}),
             sources={link.node: rtt_ms[link.node] for link in self.links if link.direction != "out"},
             targets=tuple(link.node for link in self.links if link.direction != "in"),
             privacy=self.privacy,
-            pinned_keys={link.node: bytes.fromhex(link.public_key) for link in self.links if link.public_key},
+            pinned_keys={peer.node: bytes.fromhex(peer.public_key) for peer in pinned if peer.public_key},
+            min_mask_peers=self.min_mask_peers if self.privacy == "sealed" else 0,
         )
 
     def wiring(self, path: Path) -> Wiring | None:

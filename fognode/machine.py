@@ -8,9 +8,9 @@ from typing import Literal
 from fognode.allowance import Allowance, hold_seconds
 from fognode.profile import Profile
 from fognode.routes import Routes
-from fognode.sealed_role import Distrust
 from fognode.solves import Solves
 from fognode.standing import Standing
+from fognode.trust import Distrust
 from protocol.codec import Refused, decode_from_coordinator
 from protocol.keys import KeyPair
 from protocol.messages import FromNode, Goodbye, Heartbeat, Hello, Lease, Place, Plan, Refusal
@@ -94,6 +94,8 @@ class NodeMachine:
                 demand=site.arrival_rate if profile.privacy == "standard" else None,
                 place=Place(site.lat, site.lon, site.area and site.area[:128]),
                 returning=self._remembered > 0,
+                mask_peers=profile.unlinked_peers,
+                min_mask_peers=profile.min_mask_peers,
             )
         )
 

@@ -8,27 +8,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fognode.channel import Channel, shared_secret
 from fognode.profile import Profile
 from fognode.servers import Servers, price_hint
+from fognode.trust import Distrust, trusted_channels
 from protocol.admm import DIAGONAL, Admm
 from protocol.arrays import Flags, Floats, ratio
 from protocol.boxes import TAG_BYTES, Offer, Request
 from protocol.codec import UNFIT, Refused, pack
 from protocol.keys import KeyPair
 from protocol.masking import FIGURE_BYTES, masked
-from protocol.messages import Peer, Post, Relay, SealedSetup, Share
+from protocol.messages import Post, Relay, SealedSetup, Share
 from protocol.rounds import Columns, Move, Pull, Query, Totals, left_for_cloud
 
 OWN, CLOUD = -2, -1
-
-
-class Distrust(Refused):
-    """The solve cannot go on with the neighbours named in `about`."""
-
-    def __init__(self, reason: str, about: Sequence[str], detail: str) -> None:
-        super().__init__(reason, f"{', '.join(map(repr, about))}: {detail}")
-        self.about = tuple(about)
 
 
 class SealedRole:
@@ -41,7 +33,7 @@ class SealedRole:
         self, profile: Profile, keys: KeyPair, first: Relay, setup: SealedSetup, earlier: "SealedRole | None"
     ) -> None:
         self._profile, self._setup = profile, setup
-        self._channels = _channels(profile, keys, first, setup)
+        self._channels = trusted_channels(profile, keys, first, setup)
         self._demand = np.array([profile.site.arrival_rate])
         links = len(setup.targets) + 2
         hint = price_hint([profile.site], setup.objective)
@@ -99,10 +91,11 @@ class SealedRole:
                 [self._profile.site], columns, rtt_ms, self._setup.objective, relay.total_demand
             )
         self._column = self._servers.trim(candidate)
-        if relay.move >= Move.STAY:
+        move = relay.move[0]
+        if move >= Move.STAY:
             self._admm.restart()
         # The search must see by how much a floor is missed, so the query has the candidate as it came.
-        query = Query(price, Pull(anchor, weight, np.zeros(1)), candidate, np.array([relay.move]))
+        query = Query(price, Pull(anchor, weight, np.zeros(1)), candidate, np.array([move]))
         answer = self._servers.answer(query)
         self._flow, self._figures = answer.flow, answer.figures[0]
         return np.stack([self._flow, self._column], axis=1)
@@ -151,25 +144,6 @@ class SealedRole:
         rows = np.frombuffer(b"".join(filter(None, opened)), "<f8").reshape(-1, fields)
         _require(names, (np.abs(rows) <= UNFIT).all(axis=1))
         return rows
-
-
-def _channels(profile: Profile, keys: KeyPair, first: Relay, setup: SealedSetup) -> dict[str, Channel]:
-    offered = {peer.name: peer.key for peer in setup.peers}
-    pinned = {*setup.sources, *setup.targets} | (offered.keys() & profile.pinned_keys.keys())
-    swapped = sorted(name for name in pinned if offered.get(name, b"") != profile.pinned_keys.get(name))
-    if swapped:
-        detail = (
-            "the coordinator gives a key that is not the pinned one; if it was replaced, update public_key"
-        )
-        raise Distrust("swapped_key", swapped, detail)
-    me = Peer(profile.site.id, first.session, keys.public)
-    channels = {}
-    for peer in setup.peers:
-        secret = shared_secret(keys.secret, peer.key)
-        if secret is None or peer.name == me.name:
-            raise Distrust("swapped_key", [peer.name], "the coordinator gives a key that cannot be used")
-        channels[peer.name] = Channel(secret, me, peer, first.epoch, first.solve)
-    return channels
 
 
 def _require(names: Sequence[str], sound: Flags | np.bool_) -> None:

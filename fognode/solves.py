@@ -2,7 +2,8 @@
 
 from fognode.open_role import OpenRole
 from fognode.profile import Profile
-from fognode.sealed_role import Distrust, SealedRole
+from fognode.sealed_role import SealedRole
+from fognode.trust import Distrust
 from protocol.codec import Refused
 from protocol.keys import KeyPair
 from protocol.messages import Ask, Complaint, Post, Relay, Reply, Share

@@ -1,6 +1,6 @@
 """Dealing a scenario out, so that each node gets its own values and nothing of anyone else's."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from fognode.profile import Profile
 from fogward.scenario.model import Scenario
@@ -17,13 +17,23 @@ def deal_profiles(scenario: Scenario, privacy: Privacy, public_keys: Mapping[str
     ):
         sources[target][names[source]] = rtt_ms
         targets[source].append(names[target])
+    sealed = privacy == "sealed"
     return [
         Profile(
             site=site,
             sources=into,
             targets=tuple(out),
             privacy=privacy,
-            pinned_keys={name: public_keys[name] for name in (*into, *out)} if privacy == "sealed" else {},
+            pinned_keys={name: public_keys[name] for name in (*into, *out, *ring)} if sealed else {},
+            min_mask_peers=min(len(ring), 1) if sealed else 0,
         )
-        for site, into, out in zip(scenario.sites, sources, targets, strict=True)
+        for site, into, out, ring in zip(scenario.sites, sources, targets, _ring(names), strict=True)
+    ]
+
+
+def _ring(names: Sequence[str]) -> list[list[str]]:
+    """The sites before and after each. Masks shared with them keep an island from being summed alone."""
+    return [
+        sorted({names[place - 1], names[(place + 1) % len(names)]} - {name})
+        for place, name in enumerate(names)
     ]

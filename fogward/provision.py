@@ -15,9 +15,11 @@ from msgspec import structs
 from coordinator.config import CONFIG_FORMAT as COORDINATOR_FORMAT
 from coordinator.enrolment import enrolled_text
 from fognode.config import CONFIG_FORMAT as NODE_FORMAT
-from fognode.config import Link
+from fognode.config import Link, MaskPeer
+from fognode.profile import Profile
 from fognode.proxy.settings import parse_address
 from fognode.site import Site
+from fogward.profiles import deal_profiles
 from fogward.scenario.model import Scenario
 from protocol.errors import InputError
 from protocol.files import write_atomically
@@ -67,8 +69,10 @@ def provision(
         hub / "enrolled.toml": enrolled_text(public),
     }
     uplink = {"coordinator": address, "coordinator_key": own.hex(), "privacy": privacy}
-    for site, links in zip(scenario.sites, _links(scenario, public, peer_address), strict=True):
-        texts[homes[site.id] / "node.toml"] = _node_text(site, measured, uplink, links)
+    profiles = deal_profiles(scenario, privacy, public)
+    for profile, links in zip(profiles, _links(scenario, public, peer_address), strict=True):
+        text = _node_text(profile.site, measured, uplink, links) + _masks_text(profile)
+        texts[homes[profile.site.id] / "node.toml"] = text
 
     stale = [path for path, text in texts.items() if path.exists() and path.read_bytes() != text.encode()]
     if stale and not force:
@@ -137,11 +141,24 @@ def _node_text(
         for field in structs.fields(Site)
         if getattr(site, field.name) != field.default and field.name not in measured
     }
-    rows = "".join(
-        f"    {{ {', '.join(tomli_w.dumps(msgspec.to_builtins(link)).split(chr(10))[:-1])} }},\n"
-        for link in links
-    )
     return (
         f"format = {NODE_FORMAT}\n\n# This site's own values. After a change, send the daemon SIGHUP.\n"
-        f"{tomli_w.dumps(stated)}\n{tomli_w.dumps(uplink)}\nlinks = [\n{rows}]\n"
+        f"{tomli_w.dumps(stated)}\n{tomli_w.dumps(uplink)}\nlinks = {_inline(links)}\n"
     )
+
+
+def _masks_text(profile: Profile) -> str:
+    if profile.privacy != "sealed":
+        return ""
+    peers = [
+        MaskPeer(node=name, public_key=profile.pinned_keys[name].hex()) for name in profile.unlinked_peers
+    ]
+    return (
+        "\n# Its figures are hidden among those of these and its links. With too few up, it stands alone.\n"
+        f"min_mask_peers = {profile.min_mask_peers}\nmask_peers = {_inline(peers)}\n"
+    )
+
+
+def _inline(tables: Sequence[Link | MaskPeer]) -> str:
+    rows = (", ".join(tomli_w.dumps(msgspec.to_builtins(table)).split("\n")[:-1]) for table in tables)
+    return "[\n" + "".join(f"    {{ {row} }},\n" for row in rows) + "]"

@@ -46,6 +46,8 @@ class Hello(Message, frozen=True, kw_only=True):
     demand: Annotated[float, Meta(ge=0, le=1e12)] | None = None  # never in sealed mode
     place: Place = Place()
     returning: bool = False  # it has been in contact with a coordinator before
+    mask_peers: Names = ()  # in sealed mode, those whose keys it pins although it has no link to them
+    min_mask_peers: Count = 0  # with links or without
 
 
 class Heartbeat(Message, frozen=True, kw_only=True):
@@ -148,7 +150,7 @@ class Peer(Struct, frozen=True, array_like=True):
 
 
 class SealedSetup(Struct, frozen=True):
-    """`peers` are those with which the node shares masks: its neighbours, and two more."""
+    """`peers` are those with which the node shares masks. It must have pinned the key of each."""
 
     objective: Objective
     sources: Names
@@ -156,13 +158,16 @@ class SealedSetup(Struct, frozen=True):
     peers: tuple[Peer, ...]
 
 
-class Relay(Step, frozen=True, kw_only=True):
-    """Boxes from the node's sources in an odd step, and from its targets in an even one."""
+class Relay(Step, frozen=True, kw_only=True, omit_defaults=False):
+    """Boxes from the node's sources in an odd step, and from its targets in an even one.
+
+    Every field is always sent, and at one width, so that the size does not tell how the solve is going.
+    """
 
     boxes: bytes = b""
     total_demand: Amount = 0.0  # in step 1
     keep: bool = False
-    move: Move = 0
+    move: Annotated[bytes, Meta(min_length=1, max_length=1)] = b"\0"
     setup: SealedSetup | None = None  # in step 0
 
 
