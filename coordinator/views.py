@@ -7,6 +7,7 @@ import time
 from collections import Counter, deque
 from typing import Any
 
+from coordinator.dashboard.timeline import Timeline
 from coordinator.effects import Event, Published
 from coordinator.machine import CoordinatorMachine
 from coordinator.membership import Member
@@ -23,12 +24,14 @@ class Views:
         self.machine = machine
         self.event_counts: Counter[str] = Counter()
         self.last_seen: dict[str, Member] = {}  # a node that has gone keeps its place on the map
+        self.timeline = Timeline()
         self._events: deque[Document] = deque(maxlen=RECENT_EVENTS)
         self._started = now()
 
     def note(self, event: Event) -> None:
         self.event_counts[event.kind] += 1
         self._events.append({"time": time.time(), "kind": event.kind, "node": event.node, "text": event.text})
+        self.timeline.add(event, time.time())
         roster = self.machine.roster
         if event.kind == "joined" and event.node in roster.members:
             self.last_seen[event.node] = roster.members[event.node]
@@ -49,6 +52,7 @@ class Views:
                 {"node": node, "reason": reason, "count": count}
                 for (node, reason), count in self.machine.roster.refused.items()
             ],
+            "events": list(self._events),
         }
 
     def summary(self) -> Document:
@@ -61,8 +65,6 @@ class Views:
             "uptime_seconds": now() - self._started,
             "solving": solve and {"nodes": len(solve.topology.names), "rounds": len(solve.history)},
             "plan": machine.published and self._totals(machine.published),
-            "events": list(self._events),
-            "events_forgotten": self.event_counts.total() - len(self._events),
         }
 
     def node_states(self) -> dict[str, str]:

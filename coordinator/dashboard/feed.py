@@ -37,12 +37,16 @@ class Feed:
         self._network, self._network_edition = Body(b"", b""), ""
 
     def overview(self) -> Body:
-        """The status less the nodes that are planned, with the `edition` of the network that goes with it."""
+        """The totals, the nodes that are not planned, the timeline, and the `edition` of the network."""
         if now() >= self._overview_until:
             status = self._views.summary()
             states = self._views.node_states()
             unplanned = {name: state for name, state in states.items() if state != "planned"}
-            status |= {"edition": self._edition(), "unplanned": unplanned}
+            status |= {
+                "edition": self._edition(),
+                "unplanned": unplanned,
+                "timeline": self._views.timeline.lines(),
+            }
             self._overview = Body.of(msgspec.json.encode(status))
             self._overview_until = now() + OVERVIEW_SECONDS
         return self._overview

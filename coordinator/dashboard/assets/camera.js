@@ -17,7 +17,7 @@ export class Camera {
     if (placement.geographic !== this.#placement?.geographic) this.zoom = 1;
     const { bounds, spacing } = (this.#placement = placement);
     [this.width, this.height] = [width, height];
-    const fitted = (pixels, extent, margin) => Math.max(pixels - margin, 1) / (extent + spacing);
+    const fitted = (pixels, extent, margin) => Math.max(pixels - margin, 1) / (extent + 0.7 * spacing);
     this.#fitScale = Math.min(
       fitted(width, bounds.right - bounds.left, 32),
       fitted(height, bounds.bottom - bounds.top, 44),

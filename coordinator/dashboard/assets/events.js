@@ -1,9 +1,8 @@
-// The coordinator's recent events, newest first. A crowd of the same event takes one line.
+// The coordinator's recent events, from the lines that coordinator/dashboard/timeline.py makes.
 
 import { el, siteButton } from "./dom.js";
-import { clock, counted } from "./format.js";
-
-const LEAST_CROWD = 4;
+import { clock, counted, figure } from "./format.js";
+import { swatch } from "./shares.js";
 
 // For each kind, its swatch and what a crowd of sites did.
 const KINDS = {
@@ -13,34 +12,21 @@ const KINDS = {
   slow: ["slow", "were left out as slow"],
   refused: ["slow", "had messages refused"],
   distrust: ["slow", "distrust a neighbour’s key"],
-  planned: ["local", null],
+  planned: ["local"],
 };
 
-/** With `incomplete`, older events are forgotten, so the oldest crowd may have been larger. */
-export function eventList(events, incomplete, select) {
-  if (events.length === 0) return el("p", { class: "quiet" }, "Nothing has happened yet.");
-  const runs = [];
-  for (const event of events) {
-    const latest = runs.at(-1)?.at(-1);
-    if (event.node && latest?.node && latest.kind === event.kind && event.time - latest.time < 60) runs.at(-1).push(event);
-    else runs.push([event]);
-  }
-  const lines = runs.flatMap((run, rank) => {
-    const sites = new Set(run.map((event) => event.node)).size;
-    if (sites < LEAST_CROWD) return run.map((event) => line(event, told(event, select)));
-    const crowd = `${incomplete && rank === 0 ? "At least " : ""}${counted(sites, "site")} ${KINDS[run[0].kind][1]}`;
-    return line(run.at(-1), crowd);
-  });
-  return el("ol", {}, lines.reverse());
+export function eventList(lines, select) {
+  if (lines.length === 0) return el("p", { class: "quiet" }, "Nothing has happened yet.");
+  return el("ol", {}, lines.map((line) => item(line, select)));
 }
 
-function told({ node, text, time }, select) {
-  if (node === null) return text[0].toUpperCase() + text.slice(1);
-  return [siteButton(node, select, `${time} ${node}`), " ", text];
-}
-
-function line({ kind, time }, words) {
+function item({ time, kind, node, text, count }, select) {
+  const [look, crowdDid = text] = KINDS[kind] ?? ["ring"];
+  const words = () => {
+    if (node !== null) return count > 1 ? `${counted(count, "site")} ${crowdDid}` : [siteButton(node, select, `${time} ${node}`), " ", text];
+    return [text[0].toUpperCase(), text.slice(1), count > 1 && el("div", { class: "note" }, `the last of ${figure(count)} plans in a row`)];
+  };
   const date = new Date(1000 * time);
   const when = el("time", { datetime: date.toISOString(), title: date.toLocaleString() }, clock(time));
-  return el("li", {}, when, el("span", { class: `swatch ${KINDS[kind][0]}` }), el("span", {}, words));
+  return el("li", {}, when, swatch(look), el("div", {}, words()));
 }

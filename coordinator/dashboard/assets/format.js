@@ -37,7 +37,7 @@ export function duration(seconds) {
   return [whole.format(Math.floor(seconds / size)), unit];
 }
 
-export const solveTime = (seconds) => (seconds < 1 ? `${figure(1000 * seconds)} ms` : `${figure(seconds)} s`);
+export const solveTime = (seconds) => (seconds < 1 ? `${figure(1000 * seconds)}\u00a0ms` : `${figure(seconds)}\u00a0s`);
 
 export const watts = (value) => (value >= 1e4 ? [figure(value / 1000), "kW"] : [figure(value), "W"]);
 

@@ -6,6 +6,7 @@
 import { sum } from "./network.js";
 
 const ASPECT = 1.6;
+const MOST_IN_A_RING = 6; // so few would fall in rows, where one link hides another
 const PIVOTS = 24;
 const RELAX_STEPS = 30;
 const ELBOW_ROOM = 1.25; // sites nearer than this push each other apart; each has an area of 1
@@ -14,8 +15,9 @@ const ELBOW_ROOM = 1.25; // sites nearer than this push each other apart; each h
 export function layOutGraph(sites) {
   const adjacent = skeleton(sites);
   const points = sites.map(() => ({ x: 0, y: 0 }));
+  if (sites.length <= MOST_IN_A_RING) return ring(connectedParts(adjacent).flat(), points);
   const height = Math.sqrt(sites.length / ASPECT);
-  if (sites.length > 0) arrange(connectedParts(adjacent), { x: 0, y: 0, width: height * ASPECT, height });
+  arrange(connectedParts(adjacent), { x: 0, y: 0, width: height * ASPECT, height });
   relax(points, adjacent);
   return points;
 
@@ -32,6 +34,15 @@ export function layOutGraph(sites) {
     arrange(parts.slice(0, count), first);
     arrange(parts.slice(count), second);
   }
+}
+
+function ring(order, points) {
+  const start = order.length === 2 ? Math.PI : -Math.PI / 2;
+  order.forEach((site, rank) => {
+    const angle = start + (2 * Math.PI * rank) / order.length;
+    points[site] = { x: Math.sqrt(ASPECT) * Math.cos(angle), y: Math.sin(angle) };
+  });
+  return points;
 }
 
 /**

@@ -37,7 +37,7 @@ function update(overview, network) {
   board.showContext(sealed && pill(icon("lock"), "Sealed"), pill(swatch("planned"), "Live"));
   showTiles(overview, network);
   fill(convergence, convergenceChart(network.convergence, plan?.solve_seconds ?? 0));
-  fill(events, eventList(overview.events, overview.events_forgotten > 0, board.select));
+  fill(events, eventList(overview.timeline, board.select));
 }
 
 function showNetwork(network, sealed) {

@@ -131,7 +131,10 @@ export class SiteMap {
     context.scale(canvas.width / width, canvas.height / height);
     const spacingPx = this.#placement.spacing * camera.scale;
     // Sites grow more slowly than the room between them, which is left to the arrows.
-    const radiusPx = clamp(Math.min(0.42 * spacingPx, 1.9 * Math.sqrt(spacingPx)), 2.6, 44);
+    const fittingPx = Math.min(0.33 * spacingPx, 2.1 * Math.sqrt(spacingPx), 48);
+    // Real sites huddle, and fitting them would leave specks on an empty map. They may overlap instead.
+    const legiblePx = clamp(0.2 * Math.sqrt((width * height * camera.zoom) / network.sites.length), 2.4, 8);
+    const radiusPx = Math.max(fittingPx, legiblePx);
     this.#marks = this.#mark(radiusPx);
     paint(context, {
       network,

@@ -3,20 +3,23 @@
 // A mark is a site as it appears now: { site, x, y, radius, slices, faded }, in CSS pixels.
 
 import { figure } from "./format.js";
-import { clamp, sum } from "./network.js";
+import { clamp, quantile, sum } from "./network.js";
 
 const TURN = 2 * Math.PI;
 const BEND = 0.14; // flows bend to their right, so that two opposed ones stay apart
 const FADED = 0.16;
 const MOST_LABELS = 90;
+const MOST_RATES = 8; // flows that are few enough to have their rates written on them
+const MOST_AREAS = 16;
 const LABEL_LENGTH = 22;
 
 /** `scene` has the marks by site index, the network, `colour(name)`, the size of the view and the choices. */
 export function paint(context, scene) {
   const { marks, width, height } = scene;
   const shown = marks.filter(({ x, y, radius }) => x > -radius && y > -radius && x < width + radius && y < height + radius);
-  // Small sites go over large ones, and those in trouble over all.
-  shown.sort((a, b) => inTrouble(a) - inTrouble(b) || b.faded - a.faded || b.radius - a.radius);
+  // Pies go over rings, small sites over large ones, and those in trouble over all.
+  const filled = (mark) => mark.slices.length > 0;
+  shown.sort((a, b) => inTrouble(a) - inTrouble(b) || b.faded - a.faded || filled(a) - filled(b) || b.radius - a.radius);
   context.clearRect(0, 0, width, height);
   context.lineCap = context.lineJoin = "round";
   paintLinks(context, scene);
@@ -25,6 +28,7 @@ export function paint(context, scene) {
   context.globalAlpha = 1;
   if (scene.selected) ring(context, marks[scene.selected.index], 4, scene.colour("ink"), 2);
   paintLabels(context, shown, scene);
+  paintRates(context, scene);
   if (scene.pixelsPerKm) paintScale(context, scene);
 }
 
@@ -41,12 +45,13 @@ function paintLinks(context, scene) {
   const { network, marks, selected } = scene;
   // Under arrows, idle links are context that a crowded map has no room for.
   const all = network.flows.length === 0 || scene.spacingPx > 28;
+  const strength = selected ? 0.09 : network.flows.length === 0 ? 0.45 : 0.22;
   context.lineWidth = scene.spacingPx > 28 ? 1 : 0.6;
   for (const { from, to } of network.links) {
     const [a, b, chosen] = [marks[from.index], marks[to.index], from === selected || to === selected];
     if (!(all || chosen) || outOfView(a, b, scene)) continue;
-    context.strokeStyle = scene.colour(chosen ? "muted" : "link");
-    context.globalAlpha = chosen ? 0.6 : lengthFade(Math.hypot(b.x - a.x, b.y - a.y), scene) * (selected ? 0.4 : 1);
+    context.strokeStyle = scene.colour("muted");
+    context.globalAlpha = chosen ? 0.6 : strength * lengthFade(Math.hypot(b.x - a.x, b.y - a.y), scene);
     context.beginPath();
     context.moveTo(a.x, a.y);
     context.lineTo(b.x, b.y);
@@ -57,17 +62,40 @@ function paintLinks(context, scene) {
 function paintFlows(context, scene) {
   const { marks, selected, lens } = scene;
   const widest = clamp(0.26 * scene.radiusPx, 1.2, 9);
+  const roominess = clamp(scene.spacingPx / 26, 0.5, 1); // in a crowd, the sites matter more than the arrows
   for (const { from, to, rate } of scene.network.flows) {
     const [a, b, chosen] = [marks[from.index], marks[to.index], from === selected || to === selected];
     const length = Math.hypot(b.x - a.x, b.y - a.y);
     if (length <= a.radius + b.radius + 1 || outOfView(a, b, scene)) continue;
     const weight = Math.min(rate / scene.heavyFlow, 1);
     const faded = selected ? !chosen : a.faded && b.faded;
-    const strength = chosen ? 1 : (0.45 + 0.5 * Math.sqrt(weight)) * lengthFade(length, scene);
+    const strength = chosen ? 1 : (0.45 + 0.5 * Math.sqrt(weight)) * lengthFade(length, scene) * roominess;
     context.globalAlpha = strength * (faded ? FADED : 1) * (lens.muteFlows && !chosen ? 0.5 : 1);
-    context.strokeStyle = context.fillStyle = scene.colour(lens.muteFlows ? "muted" : "forwarded");
-    arrow(context, a, b, Math.max(widest * weight, chosen ? 1.3 : 0.8), chosen || scene.radiusPx > 4);
+    context.strokeStyle = context.fillStyle = scene.colour(lens.muteFlows ? "muted" : "flow");
+    arrow(context, a, b, Math.max(widest * weight, chosen ? 1.3 : 0.8), chosen || scene.spacingPx > 16);
   }
+}
+
+function paintRates(context, { network, marks, selected, colour, font }) {
+  const flows = selected ? [...selected.sends, ...selected.receives] : network.flows;
+  if (flows.length > MOST_RATES) return;
+  Object.assign(context, { textAlign: "center", textBaseline: "middle", font: `600 12px ${font}`, lineWidth: 4 });
+  Object.assign(context, { strokeStyle: colour("map"), fillStyle: colour("ink") });
+  for (const { from, to, rate } of flows) {
+    const [a, b] = [marks[from.index], marks[to.index]];
+    const [dx, dy] = [b.x - a.x, b.y - a.y];
+    const length = Math.hypot(dx, dy);
+    const room = length - a.radius - b.radius;
+    if (room < 90) continue;
+    const aside = (BEND * (length - room / 2) + 12 + 16 * Math.abs(dy / length)) / length; // just outside the bend
+    const [x, y] = [a.x + dx / 2 - aside * dy, a.y + dy / 2 + aside * dx];
+    outlined(context, `${figure(rate)}/s`, x, y);
+  }
+}
+
+function outlined(context, text, x, y) {
+  context.strokeText(text, x, y);
+  context.fillText(text, x, y);
 }
 
 function arrow(context, a, b, width, withHead) {
@@ -107,6 +135,7 @@ function paintSite(context, mark, { colour }) {
     ring(context, mark, -0.75, colour("muted"), 1.5);
     context.setLineDash([]);
   } else if (slices.length === 0) {
+    if (radius < 3) context.globalAlpha *= 0.55; // so small a ring reads as a dot, and would outshine the pies
     ring(context, mark, -0.6, colour("muted"), clamp(radius / 4, 0.8, 1.5));
   } else {
     paintPie(context, mark, colour);
@@ -157,7 +186,7 @@ function ring(context, { x, y, radius }, gap, colour, width) {
   context.stroke();
 }
 
-/** The most telling names first, each under or over its site if it covers no other name or site there. */
+/** The most telling names first, each on the side away from its links if it covers no other name or site there. */
 function paintLabels(context, shown, scene) {
   const lit = shown.filter((mark) => !mark.faded);
   const urgency = (mark) => (mark.site === scene.selected ? 2 : Number(inTrouble(mark)));
@@ -171,21 +200,46 @@ function paintLabels(context, shown, scene) {
   Object.assign(context, { textAlign: "center", textBaseline: "middle", font: `${size}px ${scene.font}`, lineWidth: 3 });
   context.strokeStyle = scene.colour("map");
   for (const mark of wanted.slice(0, MOST_LABELS)) {
-    const letters = [...mark.site.id];
-    const text = letters.length > LABEL_LENGTH ? `${letters.slice(0, LABEL_LENGTH - 1).join("")}…` : mark.site.id;
+    const text = shortened(mark.site.id);
     const [halfWidth, halfHeight] = [context.measureText(text).width / 2 + 2, size / 2 + 1];
     const x = clamp(mark.x, halfWidth, scene.width - halfWidth);
     const offset = mark.radius + halfHeight + (mark.site === scene.selected ? 6 : 2);
-    const free = [offset, -offset]
+    const linksRunDown = sum([...mark.site.neighbours], (other) => scene.marks[other.index].y - mark.y) > 0;
+    const free = (linksRunDown ? [-offset, offset] : [offset, -offset])
       .map((dy) => ({ x, y: mark.y + dy, halfWidth, halfHeight }))
       .filter((box) => !names.some((name) => overlap(box, name)));
     const box = free.find((box) => !sites.some((site) => overlap(box, site))) ?? (urgency(mark) > 0 && free[0]);
     if (!box) continue;
     names.push(box);
     context.fillStyle = scene.colour(inTrouble(mark) ? "bad" : urgency(mark) > 0 || size > 11 ? "ink" : "muted");
-    context.strokeText(text, box.x, box.y);
-    context.fillText(text, box.x, box.y);
+    outlined(context, text, box.x, box.y);
   }
+  if (roomy || lit.length <= MOST_LABELS || !scene.pixelsPerKm) return;
+  Object.assign(context, { font: `600 12px ${scene.font}`, lineWidth: 4, fillStyle: scene.colour("ink") });
+  for (const { area, x, y } of areaMiddles(lit)) {
+    const text = shortened(area);
+    const box = { x, y, halfWidth: context.measureText(text).width / 2 + 4, halfHeight: 9 };
+    if (names.some((name) => overlap(box, name))) continue;
+    names.push(box);
+    outlined(context, text, x, y);
+  }
+}
+
+/** Where sites are too many to name, their areas give bearings. The largest first. */
+function areaMiddles(marks) {
+  const areas = new Map();
+  for (const mark of marks.filter(({ site }) => site.area)) {
+    if (!areas.has(mark.site.area)) areas.set(mark.site.area, []);
+    areas.get(mark.site.area).push(mark);
+  }
+  const largest = [...areas].sort(([, a], [, b]) => b.length - a.length).slice(0, MOST_AREAS);
+  const middle = (within, axis) => quantile(within.map((mark) => mark[axis]), 0.5);
+  return largest.map(([area, within]) => ({ area, x: middle(within, "x"), y: middle(within, "y") }));
+}
+
+function shortened(name) {
+  const letters = [...name];
+  return letters.length > LABEL_LENGTH ? `${letters.slice(0, LABEL_LENGTH - 1).join("")}…` : name;
 }
 
 function paintScale(context, { pixelsPerKm, height, colour, font }) {

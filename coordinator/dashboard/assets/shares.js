@@ -1,7 +1,7 @@
 // Small parts that several panels show: a site's state, and where work is served.
 
 import { el } from "./dom.js";
-import { percent, rate } from "./format.js";
+import { figure, percent, rate } from "./format.js";
 import { PLACES } from "./network.js";
 
 /** In order of urgency. */
@@ -30,7 +30,7 @@ export function shareList(plan) {
       "li",
       {},
       el("span", {}, swatch(key), label),
-      el("span", { class: "quiet" }, `${rate(plan[key])}/s`),
+      el("span", { class: "quiet" }, `${(plan.demand < 1000 ? rate : figure)(plan[key])}/s`),
       el("strong", {}, percent(plan[key] / plan.demand)),
     );
   if (plan.demand === 0) return el("p", { class: "quiet" }, "No requests arrive.");
