@@ -46,7 +46,7 @@ function showNetwork(network, sealed) {
     columns: [...areas, STATE, ...(sealed ? [LINKS] : FLOW_COLUMNS)],
     order: sealed ? [STATE] : [STATE, DEMAND_COLUMN],
     about: (site) => [
-      el("p", {}, stateBadge(site), " ", STATES[site.state].meaning, sealed && " Its demand and flows are sealed."),
+      el("p", {}, stateBadge(site), ". ", STATES[site.state].meaning, sealed && " Its demand and flows are sealed."),
       site.plan && facts(["Load", `${rate(site.plan.load)} requests/s`]),
     ],
   });
