@@ -7,6 +7,7 @@ Every plan is audited against every limit. Exits 1 if a bound passes the optimum
 
 import argparse
 import sys
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,12 @@ from benchmarks.energy_reference import audited_objective_ms, exhaustive_optimum
 
 SIZES = (3, 5, 8, 10, 10)
 WEIGHTS = (0, 10, 100, 300, 1000, 10_000)
-METHODS = {"ADMM-VS": {}, "Sealed": {"privacy": "sealed"}, "Subgradient": {"algorithm": "subgradient"}}
+METHODS = {
+    "ADMM-VS, in one process": fogward.solve,
+    "ADMM-VS, a process a node": fogward.run_cluster,
+    "Sealed": partial(fogward.solve, privacy="sealed"),
+    "Subgradient": partial(fogward.solve, algorithm="subgradient"),
+}
 
 
 def main():
@@ -29,8 +35,8 @@ def main():
         floors = (0, 0.3, 0.8)[seed // len(WEIGHTS) % 3] if weight else 0.8
         scenario = powered_network(SIZES[seed % len(SIZES)], seed, floors=floors)
         optimum = exhaustive_optimum_ms(scenario, weight)
-        for name, options in METHODS.items():
-            result = fogward.solve(scenario, energy_weight=weight, **options)
+        for name, solve in METHODS.items():
+            result = solve(scenario, energy_weight=weight)
             excess = audited_objective_ms(scenario, result, weight) / optimum - 1
             if excess > 0.03:
                 print(f"{name}, seed {seed}: {excess:.1%} over the optimum", file=sys.stderr)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Annotated
 
@@ -23,7 +24,7 @@ from protocol.rounds import Objective
 from protocol.validation import validated
 
 STRIDE = 4.0  # from one weight to the next, on the way out
-STRIDES = 9
+STRIDES = 9  # and more for as long as each saves energy
 CLOSING_SOLVES = 6  # spent on the point where the curve meets the tolerable response time
 SAME = 1e-4  # figures closer than this share are one point
 TOLERANCE = 1e-4  # of the response time, not of the objective, most of which may be energy
@@ -78,6 +79,10 @@ class _Plan:
     ms: float
     joules: float
 
+    def is_like(self, other: "_Plan") -> bool:
+        close = partial(math.isclose, rel_tol=SAME)
+        return close(self.ms, other.ms) and close(self.joules, other.joules)
+
 
 class _Sweep:
     def __init__(
@@ -105,9 +110,13 @@ class _Sweep:
         return Frontier(points, points[0], tolerable[-1] if tolerable else None)
 
     def _go_out(self, weight: float) -> None:
-        for stride in range(STRIDES):
-            if self._add(min(weight * STRIDE**stride, MAX_ENERGY_WEIGHT)).ms > self._settings.tolerable_ms:
+        joules = math.inf
+        for stride in range(2 * STRIDES):
+            plan = self._add(min(weight * STRIDE**stride, MAX_ENERGY_WEIGHT))
+            spent = stride + 1 >= STRIDES and plan.joules >= joules * (1 - SAME)
+            if spent or plan.ms > self._settings.tolerable_ms:
                 return
+            joules = min(joules, plan.joules)
 
     def _close_in(self) -> None:
         limit = self._settings.tolerable_ms
@@ -138,7 +147,11 @@ class _Sweep:
         """The plans that no other beats on both figures, up to the tolerable response time."""
         curve: list[_Plan] = []
         limit = self._settings.tolerable_ms
-        for plan in sorted(self._plans.values(), key=lambda plan: (plan.ms, plan.joules)):
+        distinct: list[_Plan] = []  # each under the least weight that gave it
+        for _, plan in sorted(self._plans.items()):
+            if not any(map(plan.is_like, distinct)):
+                distinct.append(plan)
+        for plan in sorted(distinct, key=lambda plan: (plan.ms, plan.joules)):
             if curve and plan.joules >= curve[-1].joules * (1 - SAME):
                 continue
             if curve and curve[-1].ms <= limit < plan.ms:

@@ -4,6 +4,8 @@ import json
 import subprocess
 import sys
 
+import msgpack
+import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
 
@@ -11,6 +13,8 @@ import fogward
 from benchmarks.energy_reference import audited_objective_ms, exhaustive_optimum_ms, powered_network
 from fognode.limits import limit_warnings
 from fogward.scenario.generate import random_network
+from protocol.transcript import read_transcript
+from tests.cluster.test_run import numbers_in
 from tests.energy.sites import lone, mesh
 
 
@@ -129,6 +133,21 @@ def test_a_scenario_without_power_figures_reports_no_energy():
     assert document["history"][0].keys() == {"round", "mean_response_ms", "lower_bound_ms"}
 
 
+def test_no_power_figure_is_in_any_message(tmp_path):
+    scenario = powered_network(4, 1, floors=1)
+    fogward.solve(scenario, energy_weight=170, transcript=tmp_path / "wire")
+    records = read_transcript(tmp_path / "wire")
+    seen = np.array([number for record in records for number in numbers_in(msgpack.unpackb(record.data))])
+    keys = ("pue", "static_w", "dynamic_j", "cloud_j", "sleep_w", "power_budget_w", "max_joules_per_request")
+    found = {
+        key
+        for site in scenario.sites
+        for key in (*keys, "arrival_rate")
+        if getattr(site, key) and np.isclose(seen, getattr(site, key), rtol=1e-12, atol=0).any()
+    }
+    assert found == {"arrival_rate"}
+
+
 HEADER = "id,arrival_rate,service_rate,cloud_rtt_ms"
 
 
@@ -137,6 +156,11 @@ HEADER = "id,arrival_rate,service_rate,cloud_rtt_ms"
     [
         (f"{HEADER},pue\na,1,2,3,0.9\n", [], "line 2: pue"),
         (f"{HEADER},static_w\na,1,2,3,-4\n", [], "line 2: static_w"),
+        *(
+            (f"{HEADER},{column}\na,1,2,3,-1\n", [], f"line 2: {column}")
+            for column in ("dynamic_j", "cloud_j", "sleep_w", "power_budget_w", "max_joules_per_request")
+        ),
+        (f"{HEADER},static_w\na,1,2,3,4\n", ["--energy-weight", "-5"], "give milliseconds per joule"),
         (f"{HEADER}\na,1,2,3\n", ["--energy-weight", "5"], "an energy weight needs power figures"),
     ],
 )

@@ -52,6 +52,12 @@ def test_a_point_is_what_run_gives_at_its_weight():
     assert objective_ms == pytest.approx(result.objective_ms, rel=2e-4)
 
 
+def test_the_fastest_plan_has_no_weight_even_where_greater_weights_give_it_too():
+    sites = {"arrival_rate": 380}, *({"can_sleep": True, "arrival_rate": rate} for rate in (60, 40))
+    frontier = tradeoff(mesh(*sites), points=3).with_forwarding
+    assert [(point.energy_weight > 0, point.asleep) for point in frontier.points] == [(False, 0), (True, 1)]
+
+
 def test_no_point_is_marked_efficient_when_none_is_tolerable():
     assert tradeoff(lone(), tolerable_ms=20).with_forwarding.most_efficient is None
 
