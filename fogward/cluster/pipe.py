@@ -16,7 +16,8 @@ class Pipe:
         self._unpacker = msgpack.Unpacker(max_buffer_size=0, read_size=2**14)
 
     def send(self, *values: object) -> None:
-        self.connection.sendall(msgspec.msgpack.encode(values))
+        # A scenario built in Python may hold NumPy's numbers.
+        self.connection.sendall(msgspec.msgpack.encode(values, enc_hook=lambda number: number.item()))
 
     def read(self) -> list[list[Any]]:
         """Wait for data, and give what it completes. Raises EOFError once the other end is gone."""

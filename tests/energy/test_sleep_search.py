@@ -14,8 +14,8 @@ from tests.energy.sites import lone, mesh
 SLEEPER = {"can_sleep": True, "sleep_w": 0.4}
 
 
-def check(scenario, weight, within=0.03, **options):
-    result = fogward.solve(scenario, energy_weight=weight, **options)
+def check(scenario, weight, within=0.03, solve=fogward.solve, **options):
+    result = solve(scenario, energy_weight=weight, **options)
     optimum = exhaustive_optimum_ms(scenario, weight)
     assert result.status in ("optimal", "feasible")
     assert audited_objective_ms(scenario, result, weight) == pytest.approx(result.objective_ms)
@@ -54,6 +54,11 @@ def test_a_sleeping_site_forwards_over_real_processes():
     result = fogward.run_cluster(scenario, energy_weight=200)
     assert result.nodes["s0"].asleep and result.nodes["s0"].to == {"s1": pytest.approx(20, rel=1e-3)}
     assert result.objective_ms == pytest.approx(exhaustive_optimum_ms(scenario, 200), rel=1e-3)
+
+
+@pytest.mark.parametrize("privacy", ["standard", "sealed"])
+def test_the_search_runs_over_real_processes_on_figures_from_numpy(privacy):
+    check(powered_network(6, 11), 1000, solve=fogward.run_cluster, privacy=privacy)
 
 
 def test_a_network_too_large_for_a_tree_stops_by_itself_with_its_gap_stated():
