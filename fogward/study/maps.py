@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_MOST_LINKS = 500  # more would black out the map
+
 
 def thinned(course: Floats) -> Floats:
     """Enough of a course to draw it."""
@@ -33,7 +35,7 @@ def city_map(figure: "Figure", findings: Findings) -> None:
     _centre(axes["centre"], findings)
     density, rates = axes["density"], axes["rates"]
     heights = [facts.sites_per_km2 for facts in findings.areas]
-    density.bar_label(density.bar(AREAS, heights, color=COLOURS[: len(AREAS)], log=True), fmt="%.3g")
+    density.bar_label(density.bar(AREAS, heights, color=COLOURS[: len(AREAS)], log=True), fmt=_three_digits)
     density.set(
         title="Density of the studied sites",
         ylabel="Sites per km²",
@@ -53,6 +55,10 @@ def city_map(figure: "Figure", findings: Findings) -> None:
     rates.legend()
 
 
+def _three_digits(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.10g}"
+
+
 def _whole_city(axes: "Axes", findings: Findings) -> None:
     _map(axes, findings)
     axes.set_title("Sites, routes and areas")
@@ -65,11 +71,16 @@ def _centre(axes: "Axes", findings: Findings) -> None:
     city, reach = findings.city, 1.05 * findings.areas[1].outer_radius_km or 1
     km, links = km_from(city.centre, city.places.points), city.assumptions.link_rule.links(city.places.points)
     ends = np.stack([km[links.source], km[links.target]], axis=1)[links.source < links.target]
+    ends = ends[np.abs(ends).max(axis=2).min(axis=1) <= reach]
+    label = f"links {city.rule_name('radius')}"
+    if len(ends) > _MOST_LINKS:
+        label = f"the shortest {_MOST_LINKS} of {len(ends):,} {label}"
+        ends = ends[np.argsort(np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1), kind="stable")[:_MOST_LINKS]]
     strokes = np.pad(ends, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
-    (drawn,) = axes.plot(*strokes.T, color="black", linewidth=0.55, zorder=2.1)
+    (drawn,) = axes.plot(*strokes.T, color="#505050", linewidth=0.45, zorder=2.1)
     _map(axes, findings)
     axes.set(title="The centre", xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
-    axes.legend([drawn], [f"links {city.rule_name('radius')}"], loc="upper right")
+    axes.legend([drawn], [label], loc="upper right")
 
 
 def _map(axes: "Axes", findings: Findings) -> None:
@@ -82,8 +93,13 @@ def _map(axes: "Axes", findings: Findings) -> None:
     for k, facts in enumerate(findings.areas):
         style = series(k, markers=True)
         style.update(linestyle="none", markersize=4, zorder=3)
-        axes.plot(*km[city.ring == k].T, label=f"{facts.area}, to {facts.outer_radius_km:.1f} km", **style)
+        axes.plot(
+            *km[city.ring == k].T,
+            label=f"{facts.area}, to {_three_digits(facts.outer_radius_km)} km",
+            **style,
+        )
         if k < len(AREAS) - 1:
             radius = facts.outer_radius_km
             axes.plot(radius * np.cos(turn), radius * np.sin(turn), color=GREY, linewidth=0.6, linestyle=":")
+    axes.locator_params(nbins=7)
     axes.set(xlabel="East of the centre (km)", ylabel="North of the centre (km)")
