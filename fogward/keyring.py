@@ -3,6 +3,7 @@
 They open every box of that run's transcript, which is why they are never written into it.
 """
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -11,10 +12,10 @@ import msgspec
 from protocol.errors import InputError
 from protocol.files import write_atomically
 from protocol.keys import KeyPair, KeyText
+from protocol.settings import read_text
 from protocol.stored import Stored
 
 KEYRING_FORMAT = 1
-MAX_KEYRING_BYTES = 64 * 2**20
 
 
 class _Keyring(Stored, frozen=True, kw_only=True):
@@ -29,15 +30,13 @@ def write_keyring(path: Path, keys: Mapping[str, KeyPair]) -> None:
 
 
 def read_keyring(path: Path) -> dict[str, KeyPair]:
-    advice = "give the file that `fogward run --keys FILE` wrote"
     try:
-        with path.open("rb") as file:
-            data = file.read(MAX_KEYRING_BYTES)
-        if msgspec.json.decode(data, type=Stored).format > KEYRING_FORMAT:
-            raise InputError(f"{path} holds keys in a newer format; upgrade Fogward")
-        ring = msgspec.json.decode(data, type=_Keyring)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; {advice}") from None
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-        raise InputError(f"{path} does not hold the keys of a run; {advice}") from None
+        text = read_text(path)
+        newer = msgspec.json.decode(text, type=Stored).format > KEYRING_FORMAT
+        ring = None if newer else msgspec.json.decode(text, type=_Keyring)
+    except (InputError, msgspec.DecodeError, RecursionError):
+        fault = "does not hold the keys of a run" if os.access(path, os.R_OK) else "is missing or unreadable"
+        raise InputError(f"{path} {fault}; give the file that `fogward run --keys FILE` wrote") from None
+    if ring is None:
+        raise InputError(f"{path} holds keys in a newer format; upgrade Fogward")
     return {name: KeyPair.of(bytes.fromhex(secret)) for name, secret in ring.secret_keys.items()}

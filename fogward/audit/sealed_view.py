@@ -155,7 +155,7 @@ def _channels(node: str, dialogue: Dialogue, keys: KeyPair) -> dict[str, Channel
 def _read(
     messages: list[bytes], size: int, steps: range, channels: list[Channel | None], sent: bool
 ) -> Floats:
-    """The numbers in boxes, by link, field and round. A box with one that no solve can give is all NaN."""
+    """The numbers in boxes, by link, field and round. A link with one that no solve can give is all NaN."""
     if any(len(boxes) != size * len(channels) for boxes in messages):
         raise Refused("malformed", "a message has the wrong number of boxes")
     raw = np.frombuffer(b"".join(messages), np.uint8).reshape(len(messages), len(channels), size)
@@ -169,5 +169,5 @@ def _read(
                     raise InputError("the key does not open this node's boxes; give the keys of the same run")
                 plain[row, link] = np.frombuffer(opened, np.uint8)
     numbers = plain.view("<f8")
-    sound = (np.abs(numbers) <= UNFIT).all(axis=2, keepdims=True) & (numbers[:, :, :1] >= 0)
+    sound = ((np.abs(numbers) <= UNFIT) & (numbers[:, :, :1] >= 0)).all(axis=(0, 2), keepdims=True)
     return np.where(sound, numbers, np.nan).transpose(1, 2, 0)

@@ -14,6 +14,7 @@ from protocol.boxes import TAG_BYTES
 from tests.maths.networks import METHODS
 from tests.privacy.networks import KINDS
 from tests.privacy.recorded import Recorded
+from tests.small import small_network
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -109,3 +110,9 @@ def test_a_sealed_server_is_open_to_its_only_source(tmp_path):
     scenario = Scenario("pair", sites, Links.both_ways(np.array([[0, 1]]), np.array([17.3])))
     found = Recorded(scenario, tmp_path, privacy="sealed").audit.neighbour(["busy"])["idle"]
     assert (found.service_rate, found.rtt_ms) == (pytest.approx(387.7), {"busy": pytest.approx(17.3)})
+
+
+@pytest.mark.parametrize("privacy", ["standard", "sealed"])
+def test_the_price_of_a_site_that_overflows_tells_its_neighbour_the_cloud_round_trip(tmp_path, privacy):
+    found = Recorded(small_network(), tmp_path, privacy=privacy).audit.neighbour(["east"])["hub"]
+    assert found.cloud_rtt_ms == pytest.approx(93.7, rel=0.02)

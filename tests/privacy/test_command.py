@@ -17,6 +17,7 @@ from protocol.transcript import TranscriptWriter, read_transcript
 from tests.privacy.recorded import Recorded
 from tests.service.test_daemons import fogward_command
 from tests.small import small_network
+from tests.test_compatibility import PUBLIC, SECRET
 
 
 def test_a_run_on_processes_is_audited_from_every_side(tmp_path):
@@ -79,6 +80,15 @@ def test_damaged_messages_give_findings_or_a_clear_error(small, tmp_path):
         except InputError:
             refused += 1
     assert 0 < refused < 60
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_keys_of_format_1_open_and_later_ones_ask_for_an_upgrade(tmp_path, encoding):
+    (path := tmp_path / "keys").write_text(f'{{"format":1,"secret_keys":{{"a":"{SECRET}"}}}}', encoding)
+    assert read_keyring(path)["a"].public.hex() == PUBLIC
+    path.write_text('{"format":2}', encoding)
+    with pytest.raises(InputError, match="upgrade"):
+        read_keyring(path)
 
 
 def test_the_wrong_truth_node_or_keys_are_named(sealed, tmp_path):

@@ -1,5 +1,7 @@
 """What is, and is not, in the bytes that a sealed coordinator handles."""
 
+import asyncio
+import contextlib
 import itertools
 from collections import defaultdict
 
@@ -17,6 +19,7 @@ from tests.maths.networks import feasible_mean_ms
 from tests.privacy.networks import FLOORS, KINDS, WORKERS, varied
 from tests.privacy.recorded import Recorded
 from tests.small import small_network
+from tests.wire.test_sockets import CLIENT, Wire, until
 
 
 def share_found(values, data):
@@ -85,3 +88,28 @@ def test_a_sealed_plan_is_certified_and_as_good(kind):
 def test_a_single_site_can_be_planned_sealed():
     alone = fogward.Scenario("alone", small_network().sites[:1])
     assert fogward.solve(alone, privacy="sealed").status == "optimal"
+
+
+async def test_an_eavesdropper_sees_neither_a_message_nor_the_key_of_its_sender():
+    overheard, words = bytearray(), b"a message in the clear"
+
+    async def copy(reader, writer):
+        with contextlib.closing(writer), contextlib.suppress(ConnectionError):
+            while data := await reader.read(4096):
+                overheard.extend(data)
+                writer.write(data)
+
+    async def tap(reader, writer):
+        port = int(wire.listener.address.rpartition(":")[2])
+        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port)
+        await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
+
+    async with await asyncio.start_server(tap, "127.0.0.1", 0) as server:
+        with contextlib.ExitStack() as stack:
+            wire = Wire(stack)
+            wire.raw(f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}").send(words)
+            await until(lambda: wire.heard)
+    assert words in wire.heard[0]
+    assert b"CURVE" in overheard
+    assert words not in overheard
+    assert CLIENT.public not in overheard
