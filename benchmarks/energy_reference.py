@@ -14,6 +14,9 @@ import numpy as np
 
 from fogward.scenario.generate import random_network
 
+# At the solver's defaults, a high weight leaves the optimum out by a millionth, and a true bound looks false.
+PRECISE = {"tol_feas": 1e-10, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10}
+
 
 def powered_network(sites, seed, *, sleepers=0.8, floors=0.3):
     """`sleepers` and `floors` are the chances that a site has can_sleep and max_joules_per_request."""
@@ -97,7 +100,7 @@ def exhaustive_optimum_ms(scenario, weight):
         resting = weight * pue @ np.where(asleep, column("sleep_w"), column("static_w")) / total
         if resting < best and least @ used.value <= total:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                best = min(best, resting + problem.solve(solver="CLARABEL"))
+                best = min(best, resting + problem.solve(solver="CLARABEL", **PRECISE))
     return float(best + demand @ column("user_rtt_ms") / total)
 
 

@@ -27,7 +27,7 @@ METHODS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--networks", type=int, default=90)
-    parser.add_argument("--seed", type=int, default=1000, help="of the first network")
+    parser.add_argument("--seed", type=int, default=3000, help="of the first network")
     arguments = parser.parse_args()
     rows = {name: [] for name in METHODS}
     for seed in range(arguments.seed, arguments.seed + arguments.networks):

@@ -23,7 +23,7 @@ Steps = Generator[Indices, None, T]
 
 # Waits and budgets are in rounds of ADMM. The subgradient method is given this many for each.
 SUBGRADIENT_PACE = 6
-RELAXING, SETTLING, RETRYING, ADJUSTING = 80, 40, 15, 3
+FINISHING, RELAXING, SETTLING, RETRYING, ADJUSTING = 160, 80, 40, 15, 3
 BRANCHING_BUDGET, RETRYING_BUDGET = 900, 350
 
 FEW = 10  # undecided servers, up to which a whole tree is likely to fit in the budget
@@ -135,6 +135,9 @@ class SleepSearch:
         if self._rounds >= last_round:
             return bound
         bound = max(bound, (yield from self._settle(SETTLING)))
+        if not self._totals.undecided:
+            # There is nothing to branch on, and these may be the best states of all, so solve them out.
+            bound = max(bound, (yield from self._settle(FINISHING)))
         free = np.setdiff1d(np.arange(self._nodes), held)
         if self._rules_out(bound) or not self._totals.undecided or not free.size:
             return bound

@@ -43,6 +43,10 @@ def test_every_method_searches(options, seed):
     check(powered_network(5, seed), 300, **options)
 
 
+def test_a_slow_method_goes_on_solving_once_it_has_found_the_best_servers():
+    check(powered_network(5, 2076, floors=0.8), 0, algorithm="subgradient")
+
+
 @pytest.mark.parametrize(("site", "weight"), [(SLEEPER, 1000), ({"max_joules_per_request": 0.09}, 0)])
 def test_identical_servers_do_not_all_decide_alike(site, weight):
     result = check(mesh(*[site | {"arrival_rate": 110}] * 5), weight, within=0.003)
