@@ -9,7 +9,7 @@ import hashlib
 import re
 from collections.abc import Iterable
 
-from fognode.proxy.rules import FADE_TIME, MOST_BURSTS, REFUSAL_BURSTS, UNSEEN_REQUESTS, Rules
+from fognode.proxy.rules import FADE_TIME, MOST_BURSTS, REFUSAL_BURSTS, Rules
 
 MAP_NAME = "rules.map"
 MAP_FORMAT = 1
@@ -39,6 +39,7 @@ def map_entries(rules: Rules, expires: float) -> dict[str, int]:
         "format": MAP_FORMAT,
         "expires": round(expires * NANO),
         "base": _nanoseconds(rules.line.base),
+        "quoted_base": _nanoseconds(rules.line.base + rules.crowd),
         "step": _nanoseconds(rules.line.step),
         "held": _nanoseconds(rules.line.held),
         "workers": rules.workers,
@@ -104,7 +105,7 @@ def choose(labels: Iterable[str]) -> list[str]:
 
 
 def _consider(link: str) -> list[str]:
-    quote, unseen = f"proc.{link}", round(1000 * UNSEEN_REQUESTS)
+    quote = f"proc.{link}"
     usable = "{ var(txn.usable) -m int gt 0 }"
     stale = "!{ var(txn.age),div(txn.memory) -m int eq 0 }"
     steps = [
@@ -124,7 +125,7 @@ def _consider(link: str) -> list[str]:
         *(_let(name, value, usable) for name, value in steps),
         _at_least_zero("txn.queue", usable),
         _at_least_zero("txn.extra", usable),
-        _let("txn.queue", f"var(txn.queue),add({unseen}),mul({quote}.step),div(1000)", usable),
+        _let("txn.queue", f"var(txn.queue),mul({quote}.step),div(1000)", usable),
         _let("txn.cost", f"var(txn.rtt),add({quote}.base),add(txn.queue),add(txn.extra)", usable),
         _let("txn.cost", f"var(txn.sent),bool,mul({NEVER}),add(txn.rtt)", usable, stale),
         *_take_if_cheaper(link, usable),
@@ -175,7 +176,7 @@ def _meter(phase: str) -> list[str]:
 
 
 def give_quote() -> list[str]:
-    fields = [*(_rule(field) for field in QUOTE_FIELDS[:-1]), "var(txn.pressure)"]
+    fields = [*map(_rule, ("quoted_base", "step", "held")), "var(txn.pressure)"]
     return [
         *_pressure("response"),
         f"http-response set-header {QUOTE_HEADER} {'/'.join(f'%[{field}]' for field in fields)}",

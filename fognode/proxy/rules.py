@@ -4,20 +4,20 @@ A plan's shares are right on average and wrong at most instants, so a proxy is g
 Each request goes where it costs least at that moment, among the destinations that the plan uses:
 
     this site    base + step · max(present − (workers − 1), 0)  +  cloud · pressure
-    a neighbour  rtt + base + step · (½ + max(in flight − flow · (rtt + held), 0))  +  cloud · pressure
+    a neighbour  rtt + base + crowd + step · max(in flight − flow · (rtt + held), 0)  +  cloud · pressure
     the cloud    cloud
 
 In an M/M/1 queue at its planned load x, a request that finds n others costs (n + 1) / (μ − x), its own
 wait and what it adds to later ones. `base` and `step` are that line. A neighbour's line and pressure
 come back in a header of each response, its *quote*; requests that the plan expects to be on the wire
-or with a worker are not counted as its queue, and the ½ is for those of other sites, which cannot be
-seen. A quoted pressure fades, as the debt behind it is being paid.
+or with a worker are not counted as its queue. `crowd` is for those of other sites, which the sender
+cannot see, and is quoted as part of the base. A quoted pressure fades, as the debt behind it is being paid.
 
 Pressure holds the cap. Each request served adds 1 / cap to a debt that time pays off, and pressure is
 (debt / burst)². At 1 the server is dearer than the cloud for everyone.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from msgspec import Struct
@@ -33,7 +33,8 @@ from protocol.rounds import Objective
 # The mean response is flat, to about 2%, for shares from 0.8 to 1.
 STEP_SHARE = 0.85
 
-UNSEEN_REQUESTS = 0.5
+# The requests of other sites avoid a queue too, so this share of those that the plan expects is there.
+CROWD_SHARE = 0.5
 
 # A server may run ahead of its cap by this many requests, and by what arrives while its quotes travel.
 BURST_REQUESTS = 24
@@ -78,6 +79,7 @@ class Rules(Struct, frozen=True, kw_only=True):
     cloud: float
     memory: float
     hops: dict[str, Hop]
+    crowd: float = 0.0
     revisit: bool = False  # give the server a request whenever it has had none for `memory`, to measure it
 
 
@@ -88,10 +90,12 @@ def rules_for(site: Site, routes: Routes, rtt_ms: Mapping[str, float], objective
     resting = planned == 0 and (curve.opening[0] > 0 or curve.floor[0] > 0)
     cap = 0.0 if resting else float(curve.cap[0])
     round_trip = site.cloud_rtt_ms / 1000
+    load = min(planned, float(curve.load_at(STEEPEST_CLOUDS * cloud)[0]))
+    line = _line(curve, load) if cap else Line(0.0, 0.0, 0.0)
+    others = max(load - _typical(routes.inflow.values()), 0.0)
     return Rules(
-        line=_line(curve, min(planned, float(curve.load_at(STEEPEST_CLOUDS * cloud)[0])))
-        if cap
-        else Line(0.0, 0.0, 0.0),
+        line=line,
+        crowd=CROWD_SHARE * others * line.step**2 / STEP_SHARE,
         workers=site.workers,
         cap=cap,
         burst=BURST_REQUESTS / (cap or 1) + BURST_ROUND_TRIPS * min(round_trip, LONGEST_ROUND_TRIP),
@@ -119,6 +123,11 @@ def rules_alone(site: Site) -> Rules:
         price_ms=1000 * standing.price,
     )
     return rules_for(site, routes, {}, standing.objective)
+
+
+def _typical(flows: Collection[float]) -> float:
+    """The flow that a request from a neighbour belongs to, on average."""
+    return sum(flow * flow for flow in flows) / (sum(flows) or 1)
 
 
 def _line(curve: Curve, load: float) -> Line:

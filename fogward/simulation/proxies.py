@@ -7,7 +7,7 @@ from math import inf
 from random import Random
 from typing import NamedTuple
 
-from fognode.proxy.rules import FADE_TIME, REFUSAL_BURSTS, UNSEEN_REQUESTS, Line, Rules
+from fognode.proxy.rules import FADE_TIME, REFUSAL_BURSTS, Line, Rules
 from fogward.simulation.engine import Path, Paths, Proxy, Quote
 
 
@@ -25,6 +25,7 @@ class Priced(Proxy):
     def __init__(self, paths: Paths, rules: Rules, names: Sequence[str]) -> None:
         super().__init__(paths)
         self._rules = rules
+        self._quoted = Line(rules.line.base + rules.crowd, rules.line.step, rules.line.held)
         self._paid = 0.0  # when the debt will be paid off
         hops = rules.hops
         self._flows = {
@@ -45,7 +46,7 @@ class Priced(Proxy):
                 break
             line, pressure, heard = self._quotes[link]
             if now - heard < rules.memory:
-                queue = UNSEEN_REQUESTS + max(link.open - flow * (link.rtt + line.held), 0)
+                queue = max(link.open - flow * (link.rtt + line.held), 0)
                 extra = max(cloud * pressure - (now - heard) / FADE_TIME, 0)
                 cost = link.rtt + line.base + line.step * queue + extra
             else:
@@ -62,7 +63,7 @@ class Priced(Proxy):
         return True
 
     def quote(self, now: float) -> Quote:
-        return self._rules.line, self._pressure(now)
+        return self._quoted, self._pressure(now)
 
     def hear(self, link: Path, quote: Quote, now: float) -> None:
         self._quotes[link] = (*quote, now)

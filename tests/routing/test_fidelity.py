@@ -30,6 +30,7 @@ async def test_priced_rules(bench, seed):
     everyone = [
         rules(
             line=Line(draw.uniform(2e3, 9e3), draw.uniform(4e3, 15e3), draw.uniform(0, 1e3)),
+            crowd=draw.uniform(0, 5e3),
             workers=draw.randint(1, 3),
             cap=1 / draw.uniform(4e3, 12e3),
             burst=1e5,
@@ -44,7 +45,7 @@ async def test_priced_rules(bench, seed):
     models = [Priced(*pair, NAMES) for pair in zip(paths, everyone, strict=True)]
 
     seen = set()
-    for turn in range(45):
+    for turn in range(60):
         path = models[0].choose(0.0)
         seen.add(name_of(path))
         # A held request would keep a link from ever being quoted.

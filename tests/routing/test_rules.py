@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fognode.proxy.program import NEVER, map_entries
-from fognode.proxy.rules import STEP_SHARE, Hop, rules_for
+from fognode.proxy.rules import CROWD_SHARE, STEP_SHARE, Hop, rules_for
 from fognode.routes import Routes
 from fognode.site import Site
 from protocol.rounds import Objective
@@ -29,6 +29,13 @@ def rules(local=200.0, inflow=100.0, forward=None, weight=0.0, **values):
 def test_the_line_is_drawn_at_the_planned_load_of_everyone():
     line = rules().line
     assert (line.base, line.step, line.held) == pytest.approx((STEP_SHARE / 100, STEP_SHARE / 100, 0))
+
+
+def test_a_quote_counts_the_requests_that_its_reader_cannot_see():
+    """At a load of 300 in 400, the 200 a second that are not the neighbour's own leave 2 waiting."""
+    shared = rules()
+    assert shared.crowd == pytest.approx(CROWD_SHARE * 2 * shared.line.step)
+    assert rules(local=0).crowd == 0
 
 
 def test_a_large_pool_costs_its_service_time_until_it_is_full():
