@@ -4,6 +4,9 @@ import asyncio
 import contextlib
 import csv
 import dataclasses
+import re
+import signal
+from pathlib import Path
 
 import aiohttp
 from aiohttp import web
@@ -37,6 +40,18 @@ async def until(condition, seconds=60, pause=0.02):
                 if await met if asyncio.iscoroutine(met) else met:
                     return
             await asyncio.sleep(pause)
+
+
+async def reload(proxy):
+    """HAProxy's master ignores the signal for a moment after it logs that it has loaded."""
+
+    def listens():
+        status = Path(f"/proc/{proxy.process.pid}/status").read_text()
+        caught = int(re.search(r"SigCgt:\s*(\w+)", status)[1], 16)
+        return "Loading success" in proxy.log.read_text() and caught >> (signal.SIGUSR2 - 1) & 1
+
+    await until(listens)
+    proxy.process.send_signal(signal.SIGUSR2)
 
 
 class Service:

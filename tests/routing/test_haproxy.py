@@ -18,7 +18,7 @@ from fognode.proxy.settings import TlsTable
 from fogward.loadtest.distance import at_a_distance
 from fogward.loadtest.processes import free_address
 from protocol.errors import FogwardError
-from tests.routing.bench import OPEN, forwarding, rules, until
+from tests.routing.bench import OPEN, forwarding, reload, rules, until
 
 
 async def pair(bench, **table):
@@ -54,8 +54,7 @@ async def test_rules_are_applied_again_after_a_restart(bench, how):
     centre, _ = await pair(bench)
     run = (await centre.driver.enforce(forwarding("docks"))).run
     if how == "reload":
-        await until(lambda: "Loading success" in centre.proxy.log.read_text())
-        centre.proxy.process.send_signal(signal.SIGUSR2)
+        await reload(centre.proxy)
     else:
         centre.proxy.signal(signal.SIGKILL)
         await centre.proxy.process.wait()

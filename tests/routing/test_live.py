@@ -23,7 +23,7 @@ from fogward.scenario.generate import random_network
 from fogward.scenario.model import Links, Scenario
 from fogward.simulation.workload import draw_workload
 from protocol.errors import InputError
-from tests.routing.bench import until
+from tests.routing.bench import reload, until
 
 FOGWARD = [sys.executable, "-m", "fogward"]
 
@@ -98,7 +98,7 @@ async def test_traffic_survives_a_proxy_restart_and_the_daemons_death(bed):
 
     async with demand(bed, 60, 0) as replies:
         await until(lambda: forwarded_since(replies, 0))
-        proxy.process.send_signal(signal.SIGUSR2)
+        await reload(proxy)
         await until(lambda: "Former worker" in proxy.log.read_text())
         reloaded = len(replies)
         await until(lambda: forwarded_since(replies, reloaded + 20))
