@@ -40,7 +40,7 @@ _STYLE: dict[Any, Any] = {
 def require_matplotlib() -> None:
     """Say how to get the extra, before the work that a figure would show is done."""
     if importlib.util.find_spec("matplotlib") is None:
-        raise InputError("figures need matplotlib; install it with: pip install 'fogward[plot]'")
+        raise InputError("figures need matplotlib; install it with: pip install matplotlib")
 
 
 def check_figure_path(path: Path) -> None:

@@ -11,7 +11,7 @@ def to_wgs84(north: Floats, east: Floats, crs: str) -> tuple[Floats, Floats]:
     try:
         import pyproj
     except ImportError:
-        raise InputError("--crs needs pyproj; install it with: pip install 'fogward[geo]'") from None
+        raise InputError("--crs needs pyproj; install it with: pip install pyproj") from None
     try:
         system = pyproj.CRS.from_user_input(crs)
         transformer = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True)
