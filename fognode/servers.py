@@ -58,7 +58,7 @@ class Servers:
             search = [out_of_use - gain * duty.in_use(), relaxed, undecided, duty.starved()]
             flow = columns.only(duty.in_use(), flow) if query.pull is None else duty.offer(margin, query.pull)
         figures = [np.where(allowed, cost, math.inf), bound, response, *search]
-        return Answer(within_cap(columns, OFFERED_SHARE * curve.cap, flow), np.array(figures).T)
+        return Answer(within_cap(columns, OFFERED_SHARE * curve.cap, flow), np.array(figures, float).T)
 
     def trim(self, flow: Floats) -> Floats:
         """As much of `flow` as each server can carry, which is none of it under a floor."""
