@@ -15,7 +15,7 @@ from fogward.network import Network
 from fogward.scenario.generate import generated_city, random_network
 
 PATIENCE = 2000
-RHOS = [step * 10.0**power for power in range(-3, 1) for step in (1, 2, 5)]
+RHO_STEPS = [step * 10.0**power for power in range(-2, 2) for step in (1, 2, 5)]
 TARGETS = {"dublin-200": 22, "dense-200": 50, "mixed-2000": 45, "far-cloud-200": 100}
 USUAL_TARGET = 70
 
@@ -46,10 +46,12 @@ def shown(rounds):
 def best_fixed(scenario):
     """The published method at whichever ρ suits this network best."""
     best, best_rho = np.inf, None
-    for rho in sorted(RHOS, key=lambda rho: abs(np.log(rho / 0.05))):
+    cloud_ms, demand = np.mean([(site.cloud_rtt_ms, site.arrival_rate) for site in scenario.sites], axis=0)
+    scale = 10 ** np.round(np.log10(cloud_ms / demand))  # in the units of ρ
+    for rho in scale * np.array(sorted(RHO_STEPS, key=lambda step: abs(np.log(step / 0.5)))):
         if (rounds := rounds_of(scenario, min(best, PATIENCE), rho=rho)) < best:
             best, best_rho = rounds, rho
-    return shown(best) + (f" (ρ = {best_rho:g})" if best_rho else "")
+    return shown(best) + (f" (ρ = {best_rho:,g})" if best_rho else "")
 
 
 def first_within_one_percent(result, optimum_ms, user_ms):
