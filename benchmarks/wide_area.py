@@ -27,6 +27,7 @@ from tests.daemons import fetch, wait_for
 TOOLS = ("unshare", "ip", "ping", "vde_switch", "wirefilter")
 HUB_ADDRESS = "198.18.0.1"  # of the range set aside for benchmarks
 PATIENCE_SECONDS = 120
+CONFINED = "WIDE_AREA_CONFINED"  # set once this process is the first in namespaces of its own
 
 
 def ip(*commands, namespace=None):
@@ -87,13 +88,13 @@ def main():
     parser.add_argument("--delay-ms", default="20")
     parser.add_argument("--jitter-ms", default="5")
     parser.add_argument("--loss", default="1", metavar="PERCENT")
-    parser.add_argument("--confined", action="store_true", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if os.geteuid() != 0 or not all(map(shutil.which, TOOLS)):
         parser.error(f"run this as root, with {', '.join(TOOLS)} installed")
-    if not given.confined:
+    if os.getenv(CONFINED) is None or os.getpid() != 1:
+        os.environ[CONFINED] = "1"
         confine = ["unshare", "--net", "--mount", "--pid", "--fork", "--kill-child"]
-        os.execvp("unshare", [*confine, sys.executable, "-m", __spec__.name, *sys.argv[1:], "--confined"])
+        os.execvp("unshare", [*confine, sys.executable, "-m", __spec__.name, *sys.argv[1:]])
     with tempfile.TemporaryDirectory() as scratch:
         _running = lay_wire(Path(scratch, "switch"), given.delay_ms, given.jitter_ms, given.loss)
         with LiveNetwork(generated_city(given.nodes), Path(scratch), host=HUB_ADDRESS) as network:

@@ -25,6 +25,7 @@ OWN, CLOUD = -2, -1
 
 class SealedRole:
     _servers: Servers
+    _asked: Floats  # a request for each link of the row
     _column: Floats  # the candidate, as far as this server accepts it
     _flow: Floats
     _figures: Floats
@@ -52,7 +53,8 @@ class SealedRole:
             boxes = self._seal(relay.step, self._setup.sources, self._serve(relay))
         else:
             figures = self._masked(relay.step, self._settle(relay) if relay.step else self._demand)
-            boxes = self._seal(relay.step, self._setup.targets, self._requests())
+            self._asked = self._requests()
+            boxes = self._seal(relay.step, self._setup.targets, self._asked)
         return Post(
             session=relay.session,
             epoch=relay.epoch,
@@ -83,7 +85,7 @@ class SealedRole:
         sources = self._setup.sources
         received = self._open(relay, sources, len(Request._fields))
         _require(sources, (received[:, [0, 3, 4]] >= 0).all(axis=1))
-        demand, price, anchor, weight, candidate = np.concatenate([received, self._requests()[OWN:]]).T.copy()
+        demand, price, anchor, weight, candidate = np.concatenate([received, self._asked[OWN:]]).T.copy()
         if relay.step == 1:
             columns = Columns(np.array([len(demand)]), demand)
             rtt_ms = np.array([*map(self._profile.rtt_ms, sources), 0.0, 0.0])
@@ -112,7 +114,7 @@ class SealedRole:
         flow = np.concatenate([offers[:, 0], self._flow[OWN:]])
         row = np.concatenate([offers[:, 1], self._column[OWN:]])
         self._column[CLOUD:] = left_for_cloud(self._demand, row[:CLOUD].sum(keepdims=True))
-        cost, delay = self._servers.cost(self._column)[0], self._servers.response(self._column)[0]
+        (cost,), (delay,) = self._servers.judge(self._column)
         figures = Totals(*self._figures)._replace(cost=cost, delay=delay)
         self._latest = {relay.step // 2: (row, self._column, float(self._admm.price[0]))}
         self._admm.update(flow)

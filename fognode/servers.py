@@ -65,14 +65,10 @@ class Servers:
         flow = within_cap(self.columns, OFFERED_SHARE * self.curve.cap, flow)
         return self.columns.only(~self.curve.under_floor(self.columns.load(flow)), flow)
 
-    def cost(self, plan: Floats) -> Floats:
-        """Each node's part of a plan's objective: infinite where the plan breaks that node's limits."""
-        cost, allowed, _ = self._appraise(plan)
-        return np.where(allowed, cost, math.inf)
-
-    def response(self, plan: Floats) -> Floats:
-        """Each node's part of the response time of a plan that keeps its limits, whatever the objective."""
-        return self._appraise(plan)[2]
+    def judge(self, plan: Floats) -> tuple[Floats, Floats]:
+        """Each node's part of a plan's objective, infinite if it breaks a limit, and of its response time."""
+        cost, allowed, response = self._appraise(plan)
+        return np.where(allowed, cost, math.inf), response
 
     def _appraise(self, plan: Floats) -> tuple[Floats, Flags, Floats]:
         """For each node: the cost with no regard to its limits, whether they hold, and the response time."""

@@ -42,11 +42,11 @@ class Network:
         return total / self.total_demand if self.total_demand > 0 else 0.0
 
     def mean_response_ms(self, flow: Floats) -> float:
-        return self.user_rtt_ms + self.per_request(1000 * float(self._delays.response(flow).sum()))
+        return self.user_rtt_ms + self.per_request(1000 * float(self._delays.judge(flow)[1].sum()))
 
     def allows(self, flow: Floats) -> bool:
         """Whether a plan keeps every server within its limits."""
-        return bool(np.isfinite(self._delays.cost(flow)).all())
+        return bool(np.isfinite(self._delays.judge(flow)[0]).all())
 
     def watts(self, flow: Floats) -> tuple[Floats, Floats]:
         """What each site's server draws under a plan, and what the cloud draws for that site."""
