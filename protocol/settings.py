@@ -4,6 +4,7 @@ import codecs
 import ipaddress
 import os
 import tomllib
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
@@ -140,8 +141,15 @@ def _scalar_keys(info: inspect.Type) -> Iterator[tuple[str, ...]]:
 
 
 def _line_of(error: str, text: str) -> str:
-    """The offending line, since it has the key's name in it."""
+    """The offending line, since it has the key's name in it, and any look-alike pasted into it."""
     _, found, rest = error.rpartition("(at line ")
     lines = text.split("\n")
     line = lines[int(rest.partition(",")[0]) - 1] if found else text.rstrip().rpartition("\n")[2]
-    return f": {line.strip()[:100]!r}"
+    pasted = next((char for char in line if _passes_for_ascii(char)), None)
+    hint = f"; retype the {unicodedata.name(pasted).lower()} as plain text" if pasted else ""
+    return f": {line.strip()[:100]!r}{hint}"
+
+
+def _passes_for_ascii(char: str) -> bool:
+    """A space, invisible mark, quote or dash of the kind that web pages and word processors put in."""
+    return not char.isascii() and unicodedata.category(char) in {"Zs", "Cf", "Pi", "Pf", "Pd"}
