@@ -51,7 +51,8 @@ class CoordinatorMachine:
         self._longest_lease = max(timing.lease_seconds, stored.lease_seconds if stored else 0.0)
         self._old_leases_end = now + CLOCK_MARGIN * self._longest_lease
         self._wait_for_all = wait_for_all
-        self._met: set[str] | None = set() if stored is None else None
+        vetted = stored.vetted if stored else []
+        self._vetted = None if vetted is None else set(vetted)
         self.rollout = Rollout(
             stored.version if stored else 0, stored.members if stored else (), self._old_leases_end
         )
@@ -150,9 +151,9 @@ class CoordinatorMachine:
         self._schedule_news(now)
 
     def _check_past(self, name: str, hello: Hello, now: float) -> None:
-        """With no state file, a node that met an earlier coordinator shows that the file was lost."""
-        if self._met is not None and name not in self._met and now < self._old_leases_end:
-            self._met.add(name)
+        """After a start with no state file, a node that met an earlier coordinator shows that it was lost."""
+        if self._vetted is not None and name not in self._vetted and now < self._old_leases_end:
+            self._vetted.add(name)
             if hello.returning:
                 self.rollout.distrust_until(self._old_leases_end)
 
@@ -313,7 +314,7 @@ class CoordinatorMachine:
 
     def _save(self, now: float) -> None:
         if now >= self._old_leases_end:
-            self._longest_lease = self.roster.timing.lease_seconds
+            self._longest_lease, self._vetted = self.roster.timing.lease_seconds, None
         rollout = self.rollout
         self._effects.append(
             State(
@@ -322,6 +323,7 @@ class CoordinatorMachine:
                 version=rollout.version,
                 lease_seconds=self._longest_lease,
                 members=rollout.holders,
+                vetted=None if self._vetted is None else sorted(self._vetted),
             )
         )
 

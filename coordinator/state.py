@@ -13,6 +13,8 @@ class State(Stored, frozen=True, kw_only=True):
     version: Count  # of the last plan that may have been sent
     lease_seconds: Amount  # the longest lease that may still be running
     members: list[tuple[str, Count]]  # the name and session of each process that may hold a plan
+    # For one lease after a start with no file, `members` may be incomplete: the nodes checked so far.
+    vetted: list[str] | None = None
 
 
 def read_state(path: Path) -> State | None:

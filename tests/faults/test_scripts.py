@@ -133,6 +133,23 @@ def test_a_coordinator_that_lost_its_state_raises_no_flow_until_old_leases_have_
     assert network.settle(5).routes("hub").forward["east"] > before
 
 
+@pytest.mark.parametrize("lifetimes", [[0.0], [2.1], [3.0], [0.0, 0.0]], ids=str)
+def test_lost_state_is_not_forgotten_in_further_restarts(network, lifetimes):
+    """The coordinators between live to hear no node, to hear some, or to publish a plan."""
+    network.carry = lambda name, message: [] if name == "hub" else [0.005]
+    network.stored, network.versions = None, []
+    for seconds in lifetimes:
+        network.start_coordinator()
+        network.run(seconds)
+    network.start_coordinator()
+    network.change("east", arrival_rate=600.0)
+    network.run(4)
+    east = network.routes("east")
+    assert east.version == network.versions[-1]
+    assert network.routes("hub").forward["east"] > 100, "the hub still follows the forgotten plan"
+    assert network.settle(15, ["east", "west"]).routes("east").local > east.local + 50
+
+
 def test_a_restarted_node_serves_nothing_until_it_knows_what_neighbours_send(network):
     network.kill("west")
     network.start_node("west")
