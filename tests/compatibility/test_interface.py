@@ -4,18 +4,15 @@ import click
 import pytest
 
 import fogward
-from coordinator import config as coordinator_config
-from coordinator.enrolment import read_enrolled
-from coordinator.state import read_state
-from fognode import config as node_config
-from fognode.state import recall_hold
+from coordinator.daemon import config as coordinator_config
+from coordinator.membership.enrolment import read_enrolled
+from coordinator.store.file import read_state
+from fognode.daemon import config as node_config
+from fognode.daemon.state import recall_hold
 from fogward.cli import fogward as command_line
 from protocol.keys import KeyPair
 from protocol.transcript import read_transcript
-
-# The first test vector of RFC 7748, section 6.1.
-SECRET = "77076d0a7318a57d3c16c17251b26645df4c2f87ebc0992ab177fba51db92c2a"
-PUBLIC = "8520f0098930a754748b7ddcb43ef75a0dbf3a0d26381af4eba4a98eaa9b4e6a"
+from tests.known_key import PUBLIC, SECRET
 
 FORMAT_1 = {
     "nodes.csv": "id,arrival_rate,service_rate,cloud_rtt_ms,max_load\na,620,400,100,380\nb,10,400,100,\n",
