@@ -1,12 +1,14 @@
 """What sealed boxes hold. The coordinator needs to know only their sizes."""
 
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from protocol.arrays import Floats
+from protocol.solver.arrays import Floats
 
 
 class Request(NamedTuple):
-    """From a source to a server. A box holds one number of each field."""
+    """From a source to a server. A box holds one number of each field, for each class of the source."""
 
     demand: Floats
     price: Floats
@@ -23,5 +25,12 @@ class Offer(NamedTuple):
 
 
 TAG_BYTES = 16  # they come first
-REQUEST_BYTES = TAG_BYTES + 8 * len(Request._fields)
-OFFER_BYTES = TAG_BYTES + 8 * len(Offer._fields)
+
+
+def box_bytes(fields: int, classes: int = 1) -> int:
+    return TAG_BYTES + 8 * fields * classes
+
+
+def cut(data: bytes, sizes: Iterable[int]) -> list[bytes]:
+    """`data` in pieces of these sizes."""
+    return [data[start:end] for start, end in pairwise(accumulate(sizes, initial=0))]

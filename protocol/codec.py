@@ -1,12 +1,18 @@
-"""Messages as bytes: the msgpack array [protocol version, message]."""
+"""Messages as bytes: the msgpack array [protocol version, message].
 
+That is for the default service. A message about any other is [2, [the service's name, message]], so that a
+release which knows of no services refuses it, and says why.
+"""
+
+import contextlib
 from typing import TypeVar
 
 import msgspec
 import numpy as np
 
-from protocol.arrays import Floats
-from protocol.messages import FromCoordinator, FromNode, Message
+from protocol.messages import FromCoordinator, FromNode, Message, Name
+from protocol.names import DEFAULT, name_fault
+from protocol.solver.arrays import Floats
 
 T = TypeVar("T")
 
@@ -17,6 +23,8 @@ MAX_MESSAGE_BYTES = 8 * 2**20
 UNFIT = 1e30
 
 _PREFIX = msgspec.msgpack.encode((PROTOCOL_VERSION, None))[:-1]
+_NAMED_PREFIX = msgspec.msgpack.encode((2, (None, None)))[:-2]
+_named = msgspec.msgpack.Decoder(tuple[int, tuple[Name, msgspec.Raw]])
 _encoder = msgspec.msgpack.Encoder()
 _from_node = msgspec.msgpack.Decoder(FromNode)
 _from_coordinator = msgspec.msgpack.Decoder(FromCoordinator)
@@ -30,8 +38,19 @@ class Refused(Exception):
         self.reason = reason
 
 
-def encode(message: Message) -> bytes:
-    return _PREFIX + _encoder.encode(message)
+def encode(message: Message, service: str = DEFAULT) -> bytes:
+    head = _PREFIX if service == DEFAULT else _NAMED_PREFIX + _encoder.encode(service)
+    return head + _encoder.encode(message)
+
+
+def addressed(data: bytes) -> tuple[str, bytes]:
+    """The service that a message is about, and the message to decode. A damaged one is the default's."""
+    if data.startswith(_NAMED_PREFIX) and len(data) <= MAX_MESSAGE_BYTES:
+        with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            service, body = _named.decode(data)[1]
+            if not name_fault(service):
+                return service, _PREFIX + body
+    return DEFAULT, data
 
 
 def decode_from_node(data: bytes) -> FromNode:
@@ -55,7 +74,7 @@ def _decode(decoder: "msgspec.msgpack.Decoder[T]", data: bytes) -> T:
             raise Refused("version", detail)
         raise Refused("malformed", "not a Fogward message")
     try:
-        return decoder.decode(memoryview(data)[len(_PREFIX) :])
+        return decoder.decode(data[len(_PREFIX) :])
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise Refused("malformed", repr(str(error)[:200])) from None
 
@@ -70,8 +89,12 @@ def unpack(data: bytes, count: int) -> Floats:
         raise Refused("malformed", f"an array has {len(data)} bytes in place of {8 * count}")
     values: Floats = np.frombuffer(data, "<f8")
     if not np.abs(values).max(initial=0) <= UNFIT:
-        raise Refused("not_finite", "an array holds NaN, infinity or a number beyond 1e30")
+        raise not_finite()
     return values
+
+
+def not_finite() -> Refused:
+    return Refused("not_finite", "an array holds NaN, infinity or a number beyond 1e30")
 
 
 def bounded(figures: Floats) -> Floats:

@@ -13,7 +13,7 @@ from msgspec import Meta
 from nacl.bindings import crypto_scalarmult_base
 
 from protocol.errors import InputError
-from protocol.files import write_atomically
+from protocol.runtime.files import write_atomically
 
 KeyText = Annotated[
     str, Meta(pattern=r"^[0-9a-fA-F]{64}\Z", description="the 64 hexadecimal digits that keygen printed")
@@ -40,6 +40,10 @@ class KeyPair:
         try:
             with path.open("rb") as file:
                 found = _SECRET_FILE.fullmatch(file.read(1024))
+        except PermissionError:
+            raise InputError(
+                f"{path} cannot be read by this user; give it to the user that runs Fogward, with chown"
+            ) from None
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}; make a key with `fogward keygen`") from None
         if found is None:

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from protocol.arrays import Floats
 from protocol.codec import Refused, bounded, unbounded
+from protocol.solver.arrays import Floats
 
 FIGURE_BYTES = 24
 _BITS = 8 * FIGURE_BYTES

@@ -8,8 +8,9 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from protocol.names import MAX_NAME_LENGTH, MAX_NODES
-from protocol.rounds import Objective
+from protocol.names import DEFAULT, MAX_CLASSES, MAX_NAME_LENGTH, MAX_NODES
+from protocol.solver.rounds import Objective
+from protocol.traffic import Report
 
 CLOCK_MARGIN = 1.02  # clocks on different hosts may run this much apart
 
@@ -18,6 +19,8 @@ Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 Names = Annotated[tuple[Name, ...], Meta(max_length=MAX_NODES)]
 Count = Annotated[int, Meta(ge=0, le=2**53)]
 Amount = Annotated[float, Meta(ge=0, le=1e18)]
+Rate = Annotated[float, Meta(ge=0, le=1e12)]
+ClassCount = Annotated[int, Meta(ge=0, le=MAX_CLASSES)]
 Key = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Move = Annotated[int, Meta(ge=0, le=255)]
 
@@ -34,6 +37,15 @@ class Place(Struct, frozen=True, omit_defaults=True):
     area: Annotated[str, Meta(max_length=MAX_NAME_LENGTH)] | None = None
 
 
+class TrafficClass(Struct, frozen=True, omit_defaults=True):
+    """What the coordinator is told of one class at the standard level."""
+
+    name: Name
+    demand: Rate
+    barred: Names = ()  # the targets that it may not go to
+    cloud: bool = True  # if false, what no server takes is refused
+
+
 class Hello(Message, frozen=True, kw_only=True):
     """A node's public description. `revision` rises when any of its values changes, private ones too."""
 
@@ -43,11 +55,13 @@ class Hello(Message, frozen=True, kw_only=True):
     privacy: Privacy
     sources: Names
     targets: Names
-    demand: Annotated[float, Meta(ge=0, le=1e12)] | None = None  # never in sealed mode
+    demand: Rate | None = None  # never in sealed mode
     place: Place = Place()
     returning: bool = False  # it has been in contact with a coordinator before
     mask_peers: Names = ()  # in sealed mode, those whose keys it pins although it has no link to them
     min_mask_peers: Count = 0  # with links or without
+    classes: Annotated[tuple[TrafficClass, ...], Meta(max_length=MAX_CLASSES)] = ()  # never in sealed mode
+    class_count: ClassCount | None = None  # in sealed mode; None from a release that knows of no classes
 
 
 class Heartbeat(Message, frozen=True, kw_only=True):
@@ -59,20 +73,35 @@ class Heartbeat(Message, frozen=True, kw_only=True):
     version: Count
     fits: bool  # its server can take what that plan sends it
     price_hint: Annotated[float, Meta(ge=1e-30, le=1e30)] | None = None  # never in sealed mode
+    earlier_hold: Amount = 0.0  # the length of a promise from before this epoch, while that still binds it
+    report: Report | None = None  # never in sealed mode
 
 
 class Goodbye(Message, frozen=True, kw_only=True):
     """The node has stopped forwarding, and is leaving."""
 
 
-class Share(Struct, frozen=True):
-    """One node's part of a plan: its row and its column."""
+class ClassShare(Struct, frozen=True):
+    """One class's row of a plan."""
+
+    demand: Amount
+    local: Amount
+    forward: dict[Name, Amount]
+
+
+class Share(Struct, frozen=True, omit_defaults=True):
+    """One node's part of a plan: its row and its column. The row is the sum of any `classes`."""
 
     demand: Amount
     local: Amount
     forward: dict[Name, Amount]
     inflow: dict[Name, Amount]
     price: Amount
+    classes: dict[Name, ClassShare] = {}
+
+    @property
+    def by_class(self) -> dict[str, ClassShare]:
+        return self.classes or {DEFAULT: ClassShare(self.demand, self.local, self.forward)}
 
 
 class Plan(Struct, frozen=True, omit_defaults=True):
@@ -81,6 +110,10 @@ class Plan(Struct, frozen=True, omit_defaults=True):
     targets: Names = ()
     share: Share | None = None
     sealed: tuple[Count, Count] | None = None  # the solve and round whose share the node already holds
+
+    @property
+    def has_share(self) -> bool:
+        return self.share is not None or self.sealed is not None
 
 
 class Gate(IntEnum):
@@ -112,7 +145,7 @@ class Refusal(Message, frozen=True, kw_only=True):
     reason: Annotated[str, Meta(max_length=1000)]
 
 
-class Step(Message, frozen=True, kw_only=True):
+class Step(Message, frozen=True, kw_only=True, gc=False):
     """One question or answer of a solve. Steps count from 0."""
 
     epoch: Count
@@ -120,13 +153,17 @@ class Step(Message, frozen=True, kw_only=True):
     step: Count
 
 
-class Setup(Struct, frozen=True):
-    """A node's column for one solve: a link from each of `sources`, then its link to the cloud."""
+class Setup(Struct, frozen=True, omit_defaults=True):
+    """A node's column for one solve: a link from each of `sources`, then each class's link to the cloud.
+
+    A source is listed once for each of its classes that may come here.
+    """
 
     objective: Objective
     total_demand: Amount
     sources: Names
     link_demand: bytes
+    classes: Annotated[tuple[Name, ...], Meta(max_length=MAX_CLASSES)] = ()  # the node's own, if it names any
 
 
 class Ask(Step, frozen=True, kw_only=True):
@@ -149,13 +186,15 @@ class Peer(Struct, frozen=True, array_like=True):
     key: Key
 
 
-class SealedSetup(Struct, frozen=True):
+class SealedSetup(Struct, frozen=True, omit_defaults=True):
     """`peers` are those with which the node shares masks. It must have pinned the key of each."""
 
     objective: Objective
     sources: Names
     targets: Names
     peers: tuple[Peer, ...]
+    classes: ClassCount = 0  # of this node, as its hello counted them
+    source_classes: tuple[Annotated[int, Meta(ge=1, le=MAX_CLASSES)], ...] = ()  # unless each has one
 
 
 class Relay(Step, frozen=True, kw_only=True, omit_defaults=False):

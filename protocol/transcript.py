@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 import msgpack
 
 from protocol.errors import InputError
-from protocol.files import check_writable
+from protocol.runtime.files import check_writable
 
 TRANSCRIPT_FORMAT = 1
 _KIND = "fogward-transcript"

@@ -13,9 +13,13 @@ from pathlib import Path
 from typing import Protocol
 
 from protocol.errors import FogwardError
-from protocol.process import exit_on_faults, raise_file_limit
+from protocol.runtime.process import exit_on_faults, raise_file_limit
+from protocol.runtime.systemd import notify
+from protocol.runtime.tasks import run_in_background
 
 log = logging.getLogger("fogward")
+
+MOUNT_SECONDS = 1.0
 
 _SIGNALS = (signal.SIGHUP, signal.SIGTERM, signal.SIGINT)
 
@@ -45,9 +49,13 @@ async def _serve(make: Callable[[Path], Daemon], config: Path) -> None:
     for number in _SIGNALS:
         asyncio.get_running_loop().add_signal_handler(number, received.put_nowait, number)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
+    mounted = _mounted_version(config)
     daemon = make(config)
     async with AsyncExitStack() as stack:
         await daemon.start(stack)
+        if mounted is not None:
+            run_in_background(stack, _follow_mount(config, mounted, received))
+        notify("READY=1")
         while await received.get() == signal.SIGHUP:
             try:
                 daemon.reload()
@@ -55,7 +63,24 @@ async def _serve(make: Callable[[Path], Daemon], config: Path) -> None:
                 log.error("not reloaded, so the old values stay: %s", error)
             else:
                 log.info("reloaded %s", config)
+        notify("STOPPING=1")
     log.info("stopped")
+
+
+def _mounted_version(config: Path) -> Path | None:
+    """Kubernetes replaces the files of a ConfigMap or Secret all at once, by moving this link."""
+    try:
+        return config.with_name("..data").readlink()
+    except OSError:
+        return None
+
+
+async def _follow_mount(config: Path, version: Path, received: asyncio.Queue[int]) -> None:
+    """The new files come up to a minute after the edit, so whoever made it cannot time a SIGHUP."""
+    while True:
+        await asyncio.sleep(MOUNT_SECONDS)
+        if version != (version := _mounted_version(config) or version):
+            received.put_nowait(signal.SIGHUP)
 
 
 def main(home: str, program: str, description: str) -> None:

@@ -12,7 +12,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.registry import Collector
 
 from protocol.errors import FogwardError
-from protocol.settings import Http, split_address
+from protocol.runtime.settings import Http, split_address
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 

@@ -2,80 +2,19 @@
 
 import asyncio
 import contextlib
+import socket
 import subprocess
 import sys
 
 import pytest
 import zmq
 
-from coordinator.machine import CoordinatorMachine
-from coordinator.options import Options
-from coordinator.shell import CoordinatorShell
-from coordinator.timing import Timing
-from fognode.shell import NodeShell, Uplink
-from fogward.profiles import deal_profiles
-from protocol.alarm import now
 from protocol.codec import MAX_MESSAGE_BYTES
-from protocol.keys import KeyPair
-from protocol.sockets import MAX_FRAME_BYTES, Dialler, Listener
+from protocol.intake import KEYLESS_BYTES
+from protocol.runtime.settings import split_address
+from protocol.sockets import MAX_FRAME_BYTES
 from tests.daemons import free_port
-from tests.small import small_network
-
-SERVER, CLIENT, STRANGER = (KeyPair.generate() for _ in range(3))
-
-
-async def until(condition):
-    async with asyncio.timeout(60):
-        while not condition():  # noqa: ASYNC110
-            await asyncio.sleep(0.005)
-
-
-class Wire:
-    def __init__(self, stack):
-        self.stack, self.heard = stack, []
-        self.context = zmq.Context()
-        stack.callback(self.context.destroy, 0)
-        self.listener = Listener(
-            "tcp://127.0.0.1:*", SERVER, CLIENT.public.__eq__, lambda *got: self.heard.append(got)
-        )
-        stack.callback(self.listener.close)
-
-    def dial(self, keys=CLIENT, server_key=SERVER.public, address=None):
-        inbox, contacts = [], []
-        dialler = Dialler(
-            self.context, address or self.listener.address, keys, server_key, inbox.append, contacts.append
-        )
-        self.stack.callback(dialler.close)
-        return dialler, inbox, contacts
-
-    def raw(self, address=None, curve=True, **options):
-        socket = self.context.socket(zmq.DEALER)
-        self.stack.callback(socket.close, 0)
-        if curve:
-            socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = (
-                CLIENT.public,
-                CLIENT.secret,
-                SERVER.public,
-            )
-        for name, value in options.items():
-            setattr(socket, name, value)
-        socket.connect(address or self.listener.address)
-        return socket
-
-    def coordinator(self, address="tcp://127.0.0.1:*", enrolled=None):
-        timing = Timing(heartbeat_seconds=0.3, drop_seconds=1.0)
-        machine = CoordinatorMachine(Options(), timing, 1, None, now())
-        shell = CoordinatorShell(
-            machine, address, SERVER, enrolled or {"hub": CLIENT.public}, lambda report: None
-        )
-        self.stack.callback(shell.close)
-        return shell
-
-    def node(self, address):
-        profile = deal_profiles(small_network(), "standard", {})[0]
-        shell = NodeShell(self.context, profile, Uplink(address, SERVER.public, CLIENT), lambda routes: None)
-        self.stack.callback(shell.close)
-        return shell
+from tests.protocol.wire import CLIENT, STRANGER, Wire, until
 
 
 @pytest.fixture
@@ -160,8 +99,8 @@ async def test_a_full_queue_or_a_closed_connection_never_blocks_and_is_reported(
 
 async def test_built_in_heartbeats_are_off_and_sizes_are_limited(wire):
     dialler, _, _ = wire.dial()
-    for socket in (dialler._socket, wire.listener._socket):
-        assert (socket.heartbeat_ivl, socket.linger, socket.maxmsgsize) == (0, 0, MAX_FRAME_BYTES)
+    for end in (dialler._socket, wire.listener._socket):
+        assert (end.heartbeat_ivl, end.linger, end.maxmsgsize) == (0, 0, MAX_FRAME_BYTES)
 
 
 async def test_a_burst_longer_than_one_turn_arrives_whole_and_in_order(wire):
@@ -175,7 +114,7 @@ async def test_a_burst_longer_than_one_turn_arrives_whole_and_in_order(wire):
 
 async def test_bad_frames_are_counted_one_by_one_and_the_listener_lives(wire):
     coordinator = wire.coordinator()
-    refused, sender = coordinator.machine.roster.refused, wire.raw(coordinator.address)
+    refused, sender = coordinator.machine.members.refused, wire.raw(coordinator.address)
     sender.send(b"\xc1")
     sender.send_multipart([b"a", b"b", b"c"])
     sender.send(bytes(MAX_MESSAGE_BYTES + 1))
@@ -200,3 +139,42 @@ async def main():
 asyncio.run(main())
 """
     assert subprocess.run([sys.executable, "-c", program], timeout=60, check=False).returncode == 0
+
+
+async def test_a_forwarder_with_nothing_behind_it_is_not_taken_for_a_wrong_key(wire):
+    async with await asyncio.start_server(lambda _, writer: writer.close(), "127.0.0.1") as forwarder:
+        _, _, contacts = wire.dial(address=f"tcp://127.0.0.1:{forwarder.sockets[0].getsockname()[1]}")
+        await until(lambda: contacts)
+    assert contacts == ["hung_up"]
+
+
+@pytest.mark.parametrize("listening", ["[::1]", "127.0.0.1"])
+async def test_a_name_is_dialled_at_each_of_its_addresses_of_either_family(wire, monkeypatch, listening):
+    port = int(wire.coordinator(f"tcp://{listening}:*").address.rpartition(":")[2])
+    found = [(0, 0, 0, "", (number, port)) for number in ("127.0.0.2", listening.strip("[]"))]
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: found)
+    node = wire.node(f"tcp://coordinator.invalid:{port}")
+    await until(lambda: node.machine.routes.mode == "planned")
+
+
+async def test_a_connection_with_no_key_is_cut_as_soon_as_it_sends_more_than_a_handshake(wire):
+    reader, writer = await asyncio.open_connection(
+        *split_address(wire.listener.address.removeprefix("tcp://"))
+    )
+    greeting = b"\xff" + bytes(8) + b"\x7f\x03\x01" + b"CURVE".ljust(52, b"\0")
+    writer.write(greeting + b"\x06" + MAX_FRAME_BYTES.to_bytes(8) + bytes(2 * KEYLESS_BYTES))
+    await reader.read()
+    writer.close()
+    assert wire.listener.intake.take_cut() == 1
+
+
+async def test_a_member_may_send_large_messages_without_end_but_not_one_without_end(wire):
+    sender, frame = wire.raw(sndhwm=0), bytes(MAX_MESSAGE_BYTES)
+    for count in range(1, 7):
+        sender.send(frame)
+        await until(lambda count=count: len(wire.heard) == count)
+    wire.listener.intake.check()
+    assert wire.listener.intake.take_cut() == 0
+    sender.send_multipart([frame] * 40, copy=False)
+    await until(lambda: wire.listener.intake.take_cut() or len(wire.heard) > 6)
+    assert len(wire.heard) == 6

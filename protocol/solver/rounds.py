@@ -2,16 +2,20 @@
 
 A node's *column* is every link that it alone can price: the links into its server, its own among
 them, and last its link to the cloud. Columns lie end to end, so one node is a batch of one.
+
+A site with several classes of traffic is a batch of several nodes, one for each class. The first has the
+site's server, so the column of each other one is only its link to the cloud, or to a refusal.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
 import numpy as np
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 
-from protocol.arrays import Flags, Floats, Indices, sum_by
+from protocol.solver.arrays import Flags, Floats, Indices, sum_by
 
 
 class Objective(Struct, frozen=True):
@@ -19,10 +23,11 @@ class Objective(Struct, frozen=True):
 
     model: Literal["mean", "paper"] = "mean"
     energy_weight: float = 0.0  # milliseconds per joule
+    cost_weight: float | UnsetType = UNSET  # milliseconds per unit of price; not sent when it is 0
 
 
 class Columns:
-    """Where each node's column lies, and the demand of each link's source."""
+    """An index of the per-link arrays: where each node's column lies, and each link's demand."""
 
     def __init__(self, sizes: Indices, link_demand: Floats) -> None:
         self.nodes = len(sizes)
@@ -52,17 +57,36 @@ class Columns:
         return slice(self.starts[node], self.ends[node])
 
 
+class Classes:
+    """Which site each node belongs to, and which nodes are refused where others would go to the cloud."""
+
+    def __init__(self, counts: Sequence[int], refusable: Sequence[bool] | None = None) -> None:
+        self.sites = len(counts)
+        self.site: Indices = np.repeat(np.arange(self.sites), counts)
+        self.first: Indices = np.cumsum(counts) - counts  # each site's node with the server
+        self.refusable: Flags = np.zeros(len(self.site), bool) if refusable is None else np.array(refusable)
+
+    def crossing(self, source: Indices) -> tuple[Indices, Indices]:
+        """Each link once for each node of the site that it leaves: the node, and the link's place."""
+        counts = np.bincount(self.site)[source]
+        link = np.repeat(np.arange(len(source)), counts)
+        return self.first[source[link]] + np.arange(len(link)) - (counts.cumsum() - counts)[link], link
+
+
 class Layout(Columns):
-    """A whole network's columns, made from its demand and its links between different nodes.
+    """A whole network's columns, made from each node's demand and its links to the servers of other sites.
 
     A source with no demand keeps only its cloud link. `origin` gives each link's position among
-    those that were passed in, and -1 for a node's links to itself and to the cloud.
+    those that were passed in, and -1 for a node's links to its own site and to the cloud.
     """
 
-    def __init__(self, demand: Floats, source: Indices, target: Indices) -> None:
+    def __init__(
+        self, demand: Floats, source: Indices, target: Indices, classes: Classes | None = None
+    ) -> None:
+        self.classes = classes = classes or Classes([1] * len(demand))
         everyone = np.arange(len(demand))
         used, busy = np.flatnonzero(demand[source] > 0), np.flatnonzero(demand > 0)
-        owner = np.concatenate([target[used], busy, everyone])
+        owner = np.concatenate([classes.first[target[used]], classes.first[classes.site[busy]], everyone])
         order = np.argsort(owner, kind="stable")
         self.source: Indices = np.concatenate([source[used], busy, everyone])[order]
         self.origin: Indices = np.concatenate([used, np.full(len(busy) + len(demand), -1)])[order]
@@ -103,8 +127,8 @@ class Move(IntEnum):
     NONE = 0
     QUIET = 1  # leave yourself out of this round's count of the undecided
     SAVE = 2  # remember your state
-    STAY = 3
-    FREE = 4
+    STAY = 3  # keep your state, while others change theirs
+    FREE = 4  # go back to your convex envelope
     ROUND = 5  # if free, hold the nearer state
     SETTLE = 6  # the same, if undecided
     FLIP = 7  # if held, hold the other state
@@ -115,9 +139,14 @@ class Move(IntEnum):
     LEAN = 128  # + k: if undecided and in use k% of the time or more, hold on; or off, if far under a floor
 
 
+def changes_problem(move: Indices) -> Flags:
+    """Whether each `Move` says that some server's state has changed, so that the solve must adapt afresh."""
+    return move >= Move.STAY
+
+
 @dataclass(frozen=True, eq=False)
 class Query:
-    """Without `pull`, a node answers with the minimiser of its plain Lagrangian."""
+    """What the nodes are asked in a round. Without `pull`, each minimises its plain Lagrangian."""
 
     price: Floats
     pull: Pull | None
@@ -139,6 +168,8 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Answer:
+    """What the nodes answer in a round."""
+
     flow: Floats  # the service vectors
     figures: Floats  # a row for each node: its part of each of the `Totals`
 

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Struct
 
 from protocol.errors import FogwardError, InputError
-from protocol.files import write_atomically
+from protocol.runtime.files import write_atomically
 
 
 class Stored(Struct, frozen=True, kw_only=True):

@@ -13,7 +13,7 @@ def now() -> float:
     return time.clock_gettime(_CLOCK)
 
 
-class Alarm:
+class Timer:
     """Calls `ring` at the time last set, or earlier: a deadline that moves later costs no new timer."""
 
     def __init__(self, ring: Callable[[], None]) -> None:

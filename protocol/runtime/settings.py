@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from msgspec import Meta, Struct, inspect
 
 from protocol.errors import InputError
-from protocol.validation import unwrap, validated
+from protocol.runtime.validation import unwrap, validated
 
 T = TypeVar("T", bound=Struct)
 
@@ -26,6 +26,9 @@ Address = Annotated[
         pattern=rf"(?a)^(\w[\w.-]{{0,252}}|\[[0-9A-Fa-f:.]+\]):{_PORT}\Z",
         description='a host and port, such as "127.0.0.1:5570"',
     ),
+]
+Addresses = Annotated[
+    tuple[Address, ...], Meta(min_length=1, max_length=16, description="a list of 1 to 16 hosts and ports")
 ]
 FileName = Annotated[str, Meta(pattern=r"^[^\x00]+\Z", description="a file name in quotes")]
 
@@ -94,8 +97,11 @@ def read_text(path: Path) -> str:
 
 
 def read_toml(path: Path, newest_format: int) -> dict[str, Any]:
+    return parse_toml(read_text(path), path, newest_format)
+
+
+def parse_toml(text: str, path: Path, newest_format: int) -> dict[str, Any]:
     """The file's values, less `format`, which is 1 where it is left out."""
-    text = read_text(path)
     try:
         values = tomllib.loads(text)
     except RecursionError:

@@ -29,6 +29,9 @@ def _explain(fault: str, values: Any, kind: type) -> str:
             expected, values = next(f.type for f in expected.fields if f.encode_name == name), values[name]
         elif isinstance(expected, inspect.CollectionType) and index:
             expected, values = expected.item_type, values[int(index)]
+        elif index:  # one value or a list of them
+            values = values[int(index)]
+            continue
         expected, hint = unwrap(expected)
     key = re.sub(r"\[(\d+)\]", lambda match: f" #{int(match[1]) + 1}", path).lstrip(".")
     inside = f" in {key}" if key else ""

@@ -11,7 +11,7 @@ import fogward
 from protocol.codec import Refused, decode_from_coordinator, decode_from_node, encode, pack, unpack
 from protocol.messages import Goodbye, Reply
 from protocol.transcript import read_transcript
-from tests.small import small_network
+from tests.networks.small import small_network
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from protocol.arrays import Floats, Indices, ratio, sum_by
-from protocol.boost import Boost
+from protocol.solver.adaptive_penalty import AdaptivePenalty
+from protocol.solver.arrays import Floats, Indices, ratio, sum_by
 
 # (weight, shortfall of each row) -> (each source's price step, the part of it that each link gives back)
 CoupledStep = Callable[[Floats, Floats], tuple[Floats, Floats]]
@@ -24,22 +24,29 @@ LEAST_SCALE = 1e-7  # of the opening price; a price that tends to zero must not 
 
 @dataclass(frozen=True)
 class Metric:
-    """w = gain · boost · λ · (share + floor / options) / scale, or 1 / `rho` where that is given."""
+    """The constants from which each link's weight w, the inverse of its ADMM penalty, is made.
+
+    w = gain · factor · λ · (share + floor / links of the source) / price scale, where the factor is that
+    of `AdaptivePenalty`. With `rho` given, w = 1 / `rho` on every link, as in the paper.
+    """
 
     gain: float = 0.0  # k
     floor: float = 0.0
-    most_boost: float = 1.0
+    most_factor: float = 1.0
     relaxation: float = 1.0  # α
     adaptation: float = 0.0  # β
     rho: float | None = None
 
 
-COUPLED = Metric(gain=9.0, floor=0.01, most_boost=30.0, relaxation=1.6, adaptation=0.55)
+COUPLED = Metric(gain=9.0, floor=0.01, most_factor=30.0, relaxation=1.6, adaptation=0.55)
 DIAGONAL = Metric(gain=1.7, floor=0.35, relaxation=1.75, adaptation=0.35)
 
 
 class Admm:
-    """Prices for each source, and anchors and weights for each link, where link l leaves `source[l]`."""
+    """The state of ADMM: a price for each source, and an anchor (ψ) and a weight for each link.
+
+    Link l leaves `source[l]`.
+    """
 
     def __init__(self, source: Indices, demand: Floats, opening_price: Floats, metric: Metric) -> None:
         self.metric = metric
@@ -51,7 +58,7 @@ class Admm:
         self._rounds = 0
         self._scale = opening_price.copy()
         self._share = self._even.copy()
-        self._boost = Boost(len(source), metric.most_boost)
+        self._penalty = AdaptivePenalty(len(source), metric.most_factor)
         self.price = opening_price.copy()
         self.anchor: Floats = self._even * self._link_demand
         self.weight = self._weigh()
@@ -87,7 +94,7 @@ class Admm:
         self._rounds += 1
         if self.metric.rho is None:
             share = ratio(flow, self._link_demand)
-            self._boost.follow(share, self.anchor - before, flow - self.anchor, link_step, self.freedom)
+            self._penalty.follow(share, self.anchor - before, flow - self.anchor, link_step, self.freedom)
             self._adapt(share)
 
     @property
@@ -108,7 +115,7 @@ class Admm:
             return np.where(self._link_demand > 0, 1 / metric.rho, 0.0)
         per_share = metric.gain * self._demand / self._scale
         weight: Floats = per_share[self._source] * (self._share + metric.floor * self._even)
-        return weight * self._boost.factor
+        return weight * self._penalty.factor
 
     def _row_sums(self, values: Floats) -> Floats:
         return sum_by(self._source, values, len(self._demand))

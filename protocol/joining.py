@@ -1,0 +1,123 @@
+"""Joining a network and finding neighbours: the token, and the messages that plans have no part in.
+
+They share the coordinator's socket with those of `messages`, and are told apart by their first bytes.
+"""
+
+import base64
+import binascii
+import zlib
+from dataclasses import dataclass
+from typing import Annotated, Self, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from protocol.codec import Refused
+from protocol.errors import InputError
+from protocol.keys import KeyPair
+from protocol.messages import Key, Name
+from protocol.runtime.settings import Address, Addresses
+
+T = TypeVar("T")
+
+MOST_CHOSEN = 64  # neighbours that one site may ask for
+MOST_SITES = 2_000  # that find their own links, in one network
+MAX_REQUEST_BYTES = 512 * 2**10
+
+_PREFIX = msgspec.msgpack.encode(("joining-1", None))[:-1]
+_TOKEN_START, _LONGEST_TOKEN = "fogward1_", 8192
+
+Certificate = Annotated[bytes, Meta(max_length=2048)]  # DER
+
+
+class Message(Struct, frozen=True, kw_only=True, tag_field="type", tag=str.lower):
+    pass
+
+
+class Join(Message, frozen=True, kw_only=True):
+    """Sent on a connection that was made with a token's key: enrol `key` as `name`."""
+
+    name: Name
+    key: Key
+
+
+class Verdict(Message, frozen=True, kw_only=True):
+    refusal: Annotated[str, Meta(max_length=1000)] | None = None
+    try_again: bool = False
+
+
+class Card(Struct, frozen=True, kw_only=True):
+    """How to reach a site's proxy and know it. It has a second certificate while it renews the first."""
+
+    key: Key
+    address: Address
+    certificates: Annotated[tuple[Certificate, ...], Meta(max_length=2)]
+
+
+class Announce(Message, frozen=True, kw_only=True):
+    """What a site that finds its own links says each second."""
+
+    card: Card
+    chosen: Annotated[tuple[Name, ...], Meta(max_length=MOST_CHOSEN)]
+    open: bool  # sites that it has not chosen may choose it
+    linked: Annotated[dict[Name, Key], Meta(max_length=MOST_SITES)]
+    roster_mark: Annotated[str, Meta(max_length=32)]  # of the last roster that it was sent
+
+
+class Neighbours(Message, frozen=True, kw_only=True):
+    """The answer to an `Announce`."""
+
+    cards: dict[Name, Card]
+    awaited: tuple[Name, ...]  # of the site's links, members that this coordinator has yet to hear from
+    removed: tuple[Name, ...]  # of the site's links, those that are members no more
+    roster_mark: str
+    roster: dict[Name, Address] | None  # the sites that may be chosen, unless the site has this mark
+
+
+def is_joining(data: bytes) -> bool:
+    return data.startswith(_PREFIX)
+
+
+def encode(message: Message) -> bytes:
+    return _PREFIX + msgspec.msgpack.encode(message)
+
+
+def decode(data: bytes, kind: type[T]) -> T:
+    try:
+        return msgspec.msgpack.decode(data.removeprefix(_PREFIX), type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise Refused("malformed", repr(str(error)[:200])) from None
+
+
+@dataclass(frozen=True)
+class Token:
+    """An invitation as its holder has it. The coordinator keeps only the public half of `keys`."""
+
+    coordinators: tuple[str, ...]
+    coordinator_key: bytes
+    keys: KeyPair
+
+    def text(self) -> str:
+        body = msgspec.msgpack.encode((self.coordinators, self.coordinator_key, self.keys.secret))
+        return _TOKEN_START + base64.urlsafe_b64encode(body + _checksum(body)).decode().rstrip("=")
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Quotes and line breaks from a paste do no harm. No error repeats any of the text."""
+        text = "".join(text[:_LONGEST_TOKEN].split()).strip("\"'`‘’“”")
+        if not text.startswith(_TOKEN_START):
+            raise InputError(
+                f"that is not a token, which starts with {_TOKEN_START}; make one with `fogward invite`"
+            )
+        try:
+            data = base64.urlsafe_b64decode(text.removeprefix(_TOKEN_START) + "==")
+            if data[-4:] != _checksum(data[:-4]):
+                raise ValueError
+            addresses, key, secret = msgspec.msgpack.decode(data[:-4], type=tuple[Addresses, Key, Key])
+        except (binascii.Error, ValueError, msgspec.DecodeError):
+            raise InputError("the token is cut off or mistyped; copy the whole of it again") from None
+        return cls(addresses, key, KeyPair.of(secret))
+
+
+def _checksum(body: bytes) -> bytes:
+    return zlib.crc32(body).to_bytes(4)

@@ -1,0 +1,1 @@
+"""The maths that both sides share: the arrays of a round, and the ADMM update of a row."""
