@@ -1,3 +1,3 @@
-from protocol.lifecycle import main
+from protocol.runtime.lifecycle import main
 
-main("fognode.daemon:NodeDaemon", "fognode", "Run the daemon of one site.")
+main("fognode.daemon.main:NodeDaemon", "fognode", "Run the daemon of one site.")

@@ -1,0 +1,106 @@
+"""Taking a site's server out of use: the mark that outlasts a restart, and the socket of `fogward drain`.
+
+The command sends one word on each connection, and the node answers with a `Progress` in JSON.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from protocol.errors import FogwardError
+from protocol.runtime.files import write_atomically
+from protocol.runtime.tasks import off_loop
+
+SOCKET_NAME = "node.sock"  # in the proxy's folder
+ANSWER_SECONDS = 10.0
+
+Order = Literal["look", "drain", "undo"]
+
+
+class Progress(Struct, frozen=True, kw_only=True):
+    drained: bool
+    observing: bool
+    elsewhere: list[str]  # what can take the server's work now
+    running: int | None  # requests at the server; None while the proxy does not answer
+    idle: bool  # it has none, and none has come lately
+    fault: str | None = None  # why the order was not carried out
+
+    @classmethod
+    def of_all(cls, each: list["Progress"]) -> "Progress":
+        """Several servers as one. Their work has somewhere to go only if that of each has."""
+        running = [own.running for own in each if own.running is not None]
+        places = [own.elsewhere for own in each]
+        return cls(
+            drained=all(own.drained for own in each),
+            observing=any(own.observing for own in each),
+            elsewhere=sorted({place for own in places for place in own}) if all(places) else [],
+            running=sum(running) if running else None,
+            idle=all(own.idle for own in each),
+        )
+
+
+def drain_mark(state_file: Path) -> Path:
+    """The file that exists while the server is drained."""
+    return state_file.with_name(f"{state_file.stem}-drained")
+
+
+class DrainSocket:
+    """`on_change` is called once the mark has been stored or removed."""
+
+    def __init__(
+        self, directory: Path, mark: Path, progress: Callable[[], Progress], on_change: Callable[[bool], None]
+    ) -> None:
+        self._path, self._mark = directory / SOCKET_NAME, mark
+        self._progress, self._on_change = progress, on_change
+        self._one_at_a_time = asyncio.Lock()
+
+    async def start(self, stack: AsyncExitStack) -> None:
+        stack.callback((await asyncio.start_unix_server(self._answer, self._path)).close)
+        self._path.chmod(0o660)
+
+    async def _answer(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with contextlib.closing(writer), contextlib.suppress(OSError, ValueError):
+            order, fault = (await asyncio.wait_for(reader.readline(), ANSWER_SECONDS)).strip(), None
+            if order in (b"drain", b"undo"):
+                fault = await self._store(order == b"drain")
+            writer.write(msgspec.json.encode(msgspec.structs.replace(self._progress(), fault=fault)))
+            await writer.drain()
+
+    async def _store(self, drained: bool) -> str | None:
+        async with self._one_at_a_time:
+            try:
+                if drained:
+                    await off_loop(write_atomically, self._mark, "`fogward drain --undo` removes this file\n")
+                else:
+                    await off_loop(self._mark.unlink, True)
+            except OSError as error:
+                return f"the node cannot change {self._mark}: {error.strerror}; nothing was changed"
+            self._on_change(drained)
+        return None
+
+
+class NodeAbsent(FogwardError):
+    """No node answers on the socket."""
+
+
+async def give(order: Order, directory: Path) -> Progress:
+    path = directory / SOCKET_NAME
+    try:
+        async with asyncio.timeout(ANSWER_SECONDS):
+            reader, writer = await asyncio.open_unix_connection(path)
+            with contextlib.closing(writer):
+                writer.write(f"{order}\n".encode())
+                progress = msgspec.json.decode(await reader.read(), type=Progress)
+    except PermissionError:
+        raise FogwardError(f"no permission to use {path}; run this as the node's user") from None
+    except (OSError, msgspec.DecodeError):
+        raise NodeAbsent(f"no node answers at {path}; start it, and try again") from None
+    if progress.fault is not None:
+        raise FogwardError(progress.fault)
+    return progress

@@ -1,0 +1,256 @@
+"""One service at one site: its model, its measurements, its routes and its sleep."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+from msgspec import structs
+
+from fognode.control.routes import Routes
+from fognode.daemon import learned
+from fognode.daemon.config import NodeConfig
+from fognode.daemon.drain import Progress, drain_mark
+from fognode.daemon.news import News
+from fognode.daemon.shell import ServiceShell
+from fognode.haproxy.preflight import check_files
+from fognode.learning.traffic import Destination, Place, Reading
+from fognode.model.limits import limit_warnings
+from fognode.model.power import may_sleep
+from fognode.routing.router import Router, Sharing
+from fognode.routing.rules import Rules
+from fognode.sleep.controller import Situation, SleepController
+from protocol.errors import InputError
+from protocol.names import about_service
+from protocol.runtime.tasks import run_in_background
+from protocol.runtime.timer import now
+
+log = logging.getLogger("fognode")
+
+REMEMBER_SECONDS = 10.0
+QUIET_SECONDS = 1.5  # with no request, after which every neighbour has heard of a drain and acted on it
+
+_SHARING_NEWS: dict[Sharing, str] = {
+    "plan": "sharing work by the plan",
+    "quotes": "with no plan, sharing work with neighbours by their quotes",
+    "alone": "sharing no work: there is no plan, and no neighbour takes any",
+}
+
+
+class Service:
+    """It hands its parts what they need, and tells the planner what they find.
+
+    It gives rules for a proxy only with a [proxy] table, and has `sleep` only with `on_sleep`.
+    """
+
+    def __init__(self, name: str, config: NodeConfig, path: Path, shell: ServiceShell) -> None:
+        self.name = name
+        self.hurry: Callable[[], None] = lambda: None
+        self._config, self._path, self._shell = config, path, shell
+        self._wiring = config.wiring(path)
+        # Trials are numbered from the clock, since the proxy remembers the last of an earlier daemon's.
+        self.router = Router(config.stated(), now(), first_trial=time.time_ns() // 10**6)
+        self._learned_file = learned.learned_file(path.parent / config.state_file, name)
+        self.router.observes = config.observes
+        self.router.drained = (
+            self._wiring is not None and drain_mark(path.parent / config.state_file).exists()
+        )
+        self._in_use_at, self._read_at = now(), now()
+        self._read = asyncio.Event()
+        self._news, self._logged = News(name), dict[str, float]()
+        self.sleep: SleepController | None = None
+        if (settings := config.sleep_settings(path, self._proxy_health)) is not None:
+            self.sleep = SleepController(settings, self._situation, self._tell_planner)
+        if self._wiring is not None:
+            learned.recall(self._learned_file, self.router.learner, self._wiring)
+        self._tell_planner()
+
+    @property
+    def routes(self) -> Routes:
+        return self._shell.machine.routes
+
+    @property
+    def sharing(self) -> Sharing:
+        return self.router.sharing(self._shell.machine.routes)
+
+    def start(self, stack: AsyncExitStack) -> None:
+        if self._wiring is not None:
+            stack.push_async_callback(self._remember)
+            run_in_background(stack, self._keep_remembering())
+        if self.sleep is not None:
+            self.sleep.start(stack)
+        self._warn()
+
+    def check(self, config: NodeConfig) -> None:
+        """Raises InputError unless `reconfigure` can take `config`."""
+        if self._wiring is not None and (wiring := config.wiring(self._path)) is not None:
+            if wiring.directory != self._wiring.directory:
+                raise InputError(
+                    "directory in [proxy] cannot change while the daemon runs; restart it and the proxy"
+                )
+            check_files(wiring)
+
+    def reconfigure(self, config: NodeConfig) -> None:
+        self._config, self._wiring = config, config.wiring(self._path)
+        self.router.observes = config.observes
+        self.router.learner.restate(config.stated(), now())
+        if (
+            self.sleep is not None
+            and (settings := config.sleep_settings(self._path, self._proxy_health)) is not None
+        ):
+            self.sleep.reconfigure(settings)
+        self._apply()
+
+    def _apply(self) -> None:
+        """Pass new settings or a drain on."""
+        self._tell_planner()
+        self.reroute()
+        self._warn()
+
+    def reroute(self) -> None:
+        """The routes have changed."""
+        self.hurry()
+
+    def rules(self) -> tuple[Rules, Routes]:
+        machine = self._shell.machine
+        return self.router.rules(
+            machine.routes, machine.standalone.objective, now(), machine.available
+        ), machine.routes
+
+    def rules_unattended(self) -> Rules:
+        return self.router.rules_unattended()
+
+    def confirm(self, routes: Routes | None) -> None:
+        self._shell.confirm(routes)
+
+    def take_reading(self, reading: Reading | None) -> None:
+        router, was_down = self.router, self.router.is_down
+        # Without on_sleep, something else may be putting the server to sleep.
+        may_be_down = self._config.can_sleep if self.sleep is None else not self.sleep.machine.running
+        may_be_down = router.drained or (may_be_down and not router.observing)
+        self._note_use(reading)
+        router.read(reading, now(), may_be_down)
+        self._read.set()
+        self._read.clear()
+        found = router.learner.measured
+        if news := [f"{key} = {value:.4g}" for key, value in found.items() if self._logged.get(key) != value]:
+            self._log(logging.INFO, f"measured {', '.join(news)}")
+        self._logged = found
+        if reading is not None:
+            self._tell_health(reading, may_be_down)
+            self._news.tell("sharing", logging.INFO, _SHARING_NEWS[self.sharing])
+        if router.is_down != was_down:
+            self._log(
+                logging.INFO,
+                f"asking for a plan {'without' if router.is_down else 'with'} this site's server",
+            )
+        self._tell_planner()
+
+    def drain(self, drained: bool) -> None:
+        if drained != self.router.drained:
+            self.router.drained, self._in_use_at = drained, now()
+            self._apply()
+
+    def _note_use(self, reading: Reading | None) -> None:
+        before, self._read_at = self.router.reading, now()
+        sent = [each.sent.get(Place.LOCAL) if each else None for each in (before, reading)]
+        if reading is None or reading.present or sent[0] != sent[1]:
+            self._in_use_at = now()
+
+    def progress(self) -> Progress:
+        router = self.router
+        others = router.usable - router.outliers.ejected.keys() - {Place.LOCAL}
+        return Progress(
+            drained=router.drained,
+            observing=router.observes,
+            elsewhere=sorted(map(self._title, others)),
+            running=router.reading.present if router.reading else None,
+            idle=self._read_at >= self._in_use_at + QUIET_SECONDS,
+        )
+
+    def _tell_health(self, reading: Reading, may_be_down: bool) -> None:
+        for destination in reading.sent:
+            title, ejection = self._title(destination), self.router.outliers.ejected.get(destination)
+            if destination in reading.faults and not (destination is Place.LOCAL and may_be_down):
+                if self._news.is_new(destination):
+                    text = f"{title} fails its health check: {reading.faults[destination]}"
+                    self._news.warn(destination, text, of_link=not isinstance(destination, Place))
+            elif ejection is not None:
+                text = f"{title} is ejected: {ejection.share:.0%} of its requests were failing"
+                self._news.tell(destination, logging.WARNING, text)
+            elif destination in reading.up or not self._news.is_new(destination):
+                self._news.forget(destination, f"{title} is back in use")
+
+    def _title(self, destination: Destination) -> str:
+        if destination is Place.LOCAL and self._wiring is not None:
+            return f"the service at {', '.join(self._wiring.service_addresses)}"
+        return "the cloud" if destination is Place.CLOUD else f"the neighbour {destination!r}"
+
+    def _tell_planner(self) -> None:
+        stated, sleep = self._config.profile(), self.sleep.machine if self.sleep else None
+        site, round_trips = self.router.planned_site, self.router.learner.planned_rtt_ms
+        if sleep is not None and sleep.withheld:
+            site = structs.replace(site, max_load=0.0)
+        sources = {name: round_trips.get(name, rtt_ms) for name, rtt_ms in stated.sources.items()}
+        was_available, available = self._shell.machine.available, sleep is None or sleep.available
+        self._shell.set_available(available)
+        targets = tuple(name for name in stated.targets if name not in self.router.outliers.ejected)
+        told = structs.replace(stated, site=site, sources=sources, targets=targets)
+        self._shell.update(told.with_demands(self.router.learner.demands, round_trips))
+        if available != was_available:
+            self.reroute()
+
+    async def _keep_remembering(self) -> None:
+        written = None
+        while True:
+            await asyncio.sleep(REMEMBER_SECONDS)
+            site = self.router.learner.planned_site
+            if (server := (site.service_rate, site.workers, site.batch_gain)) != written:
+                written = server
+                await self._remember()
+
+    async def _remember(self) -> None:
+        if self._wiring is None or (found := learned.snapshot(self.router.learner, self._wiring)) is None:
+            return
+        if fault := await asyncio.to_thread(learned.remember, self._learned_file, found):
+            self._news.tell("learned", logging.WARNING, fault)
+
+    async def _proxy_health(self) -> str | None:
+        """The verdict of the proxy's own health check, from a reading that has yet to be taken."""
+        await self._read.wait()
+        reading = self.router.reading
+        if reading is None:
+            return "the proxy, which makes the health check, does not answer"
+        return (
+            f"the health check fails: {reading.faults[Place.LOCAL]}"
+            if Place.LOCAL in reading.faults
+            else None
+        )
+
+    def _situation(self) -> Situation:
+        machine, reading = self._shell.machine, self.router.reading
+        idle = self._wiring is None or (reading is not None and reading.present == 0)
+        return Situation(
+            may_sleep=may_sleep(machine.profile.site) and not self.router.observes,
+            planned_load=machine.reservation.planned_load if machine.routes.mode == "planned" else None,
+            cloud_up=reading is None or Place.CLOUD not in reading.faults,
+            usable=machine.standalone.cap > 0,
+            quiet=idle and machine.reservation.reserved == 0,
+        )
+
+    def _warn(self) -> None:
+        if self.router.drained:
+            self._news.tell("order", logging.WARNING, "the server is drained, until `fogward drain --undo`")
+        elif self.router.observing:
+            self._news.tell("order", logging.INFO, "observing: every request goes to this site's own service")
+        else:
+            self._news.forget("order", "routing, with this site's server in use")
+        for warning in limit_warnings([self._shell.machine.profile.site]):
+            self._log(logging.WARNING, warning)
+        if self.sleep is not None and not self._config.can_sleep:
+            self._log(logging.WARNING, "on_sleep will never run, as can_sleep is not true")
+
+    def _log(self, level: int, text: str) -> None:
+        log.log(level, "%s", about_service(self.name, text))

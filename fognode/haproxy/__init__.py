@@ -1,0 +1,1 @@
+"""Everything that is written in HAProxy's language, or speaks to HAProxy."""

@@ -1,0 +1,68 @@
+"""Pieces of HAProxy's configuration language.
+
+HAProxy has only whole numbers, so times are nanoseconds and fractions are thousandths. `txn.` variables
+belong to a request and `proc.` variables to the process, which has one thread and so no races. No
+expression subtracts from a negative number, which early releases of 2.6 take for an overflow.
+"""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from fognode.haproxy.names import MAP_NAME, OWN
+
+NANO = 10**9
+NOW = "date(0,us),mul(1000)"  # by the wall clock, so nothing may go wrong for long when that jumps
+
+REQUEST, RESPONSE, AFTER_RESPONSE, CHECK = (
+    "http-request",
+    "http-response",
+    "http-after-response",
+    "http-check",
+)
+
+ARRIVALS, PAID, TRIED, RETRIED = (f"proc.{OWN}{name}" for name in ("arrivals", "paid", "tried", "retried"))
+
+IDEMPOTENT = "{ method GET HEAD OPTIONS TRACE PUT DELETE }"
+WHOLE = "{ internal.htx.has_eom -m bool }"  # all of the message is in the proxy's buffer
+
+
+def section(heading: str, lines: Iterable[str]) -> str:
+    return "".join([f"{heading}\n", *(f"    {line}\n" for line in lines), "\n"])
+
+
+def rule(key: str, default: int = 0) -> str:
+    """A number from the map of rules."""
+    return f"str({OWN}{key.removeprefix(OWN)}),map_str_int({MAP_NAME},{default})"
+
+
+def test(value: str, comparison: str) -> str:
+    return f"{{ {value} -m int {comparison} }}"
+
+
+def is_set(variable: str) -> str:
+    return test(f"var({variable})", "gt 0")
+
+
+def has_header(name: str, message: str = "req") -> str:
+    return f"{{ {message}.hdr({name}) -m found }}"
+
+
+def when(action: str, *conditions: str) -> str:
+    """`action`, if all the `conditions` hold."""
+    return f"{action} if {' '.join(conditions)}" if conditions else action
+
+
+def let(name: str, value: str, *conditions: str, phase: str = REQUEST) -> str:
+    return when(f"{phase} set-var({name}) {value}", *conditions)
+
+
+def at_least(name: str, value: str = "int(0)", phase: str = REQUEST) -> str:
+    return let(f"{name},iflt", value, phase=phase)
+
+
+def at_most(name: str, value: str, phase: str = REQUEST) -> str:
+    return let(f"{name},ifgt", value, phase=phase)
+
+
+def quoted(path: Path | str) -> str:
+    return "'" + str(path).replace("'", "'\\''") + "'"

@@ -1,0 +1,52 @@
+"""What a node needs of a proxy. `fognode.haproxy.driver` is the one implementation."""
+
+from collections.abc import Callable, Mapping
+from typing import Protocol
+
+from fognode.learning.traffic import Reading, Sample
+from fognode.routing.flows import Answer, Timing
+from fognode.routing.rules import Capacity, Rules
+from fognode.routing.wiring import Wiring
+from protocol.errors import FogwardError
+
+
+class ProxyError(FogwardError):
+    """The proxy could not be reached or would not do as it was told. It is worth trying again."""
+
+
+class ProxyAbsent(ProxyError):
+    """The proxy is not running, so it forwards nothing."""
+
+
+class Driver(Protocol):
+    """Rules and readings are those of each of the wiring's services, in order."""
+
+    on_sample: Callable[[Sample], None]  # is called for each request that the proxy reports
+    on_timing: Callable[[Timing], None]  # for each of those that came from this site's users
+    on_access: Callable[[str], None]  # for each line of the access log
+
+    def prepare(self, *rules: Rules) -> None:
+        """Leave what the proxy needs in order to start, and to start with `rules`."""
+
+    async def save(self, *rules: Rules) -> None:
+        """Have the proxy start with `rules` next time."""
+
+    async def read(self) -> list[Reading]:
+        """The proxy's totals and state. Called about once a second, and before any `enforce`."""
+
+    def answered(self) -> Mapping[Answer, int]:
+        """The users' requests that `read` has found to have ended, since this was last called."""
+
+    async def capacities(self, service: Wiring) -> dict[str, Capacity]:
+        """Of the neighbours that say that they have a server to offer."""
+
+    async def enforce(self, *rules: Rules) -> None:
+        """See that the proxy follows `rules`, whatever has happened to it."""
+
+    async def rewire(self, wiring: Wiring, *rules: Rules) -> None:
+        """Have the proxy run `wiring`, if it does not already, with no request dropped."""
+
+    async def rewire_stopped(self, wiring: Wiring, *rules: Rules) -> None:
+        """Have a proxy that is not running start with `wiring` and `rules`."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,69 @@
+"""What one more request costs a server, given how many it has already. Times are in seconds.
+
+The cost is the request's own time there, plus the delay that it adds to the requests that follow it. In an
+M/M/c queue at a load x, that is known exactly (Ott and Krishnan). It is nearly flat while workers are free,
+and then rises by 1 / (μ − x) for each request. So two straight lines describe it:
+
+    cost(n) = base + step · max(n − free, 0)
+
+The formula assumes that later requests join the queue however long it is. They avoid a long one, so the
+delay to them is less, and only a share of it is charged.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from fognode.model.cost import CostCurve
+from fognode.model.site import Site
+from fognode.model.standalone import cloud_cost
+from protocol.solver.rounds import Objective
+
+# In simulations of pools, shared cores, batches and the paper's queues, at light loads and heavy, the mean
+# response is flat to about 1% for shares from 0.6 to 0.85, and for loads from 0.9 to 1 times the true one.
+CHARGED_SHARE = 0.7
+LOAD_SHARE = 0.96
+
+
+class Line(Struct, frozen=True):
+    """The cost of a request at one server."""
+
+    base: float  # while there is room
+    step: float  # for each request there beyond `free`
+    free: float = 0.0
+
+    def cost(self, present: float) -> float:
+        return self.base + self.step * max(present - self.free, 0.0)
+
+
+class Economy(NamedTuple):
+    """The parts of a site's model that its prices are drawn from."""
+
+    curve: CostCurve
+    cloud: float  # the cost of a request that is sent there
+    fullest: float  # the load at which a request costs as much here, beyond which a queue overflows
+
+
+@lru_cache(maxsize=1024)
+def economy_of(site: Site, objective: Objective) -> Economy:
+    curve, cloud = CostCurve.of([site], objective), cloud_cost([site], objective)
+    return Economy(curve, float(cloud[0]), float(curve.load_at(cloud)[0]))
+
+
+def line_at(economy: Economy, load: float) -> Line:
+    """The line of a server that carries `load` requests/s."""
+    queues = economy.curve.queues
+    rate, workers, gain = float(queues.service_rate[0]), int(queues.workers[0]), float(queues.gain[0])
+    load = max(LOAD_SHARE * min(load, economy.fullest), 1e-9 * rate)
+    backlog, drain = float(queues.backlog(np.array([load]))[0]), 1 / (rate - load)
+    alone = gain * workers / rate
+
+    def charged(whole: float, own: float) -> float:
+        return own + CHARGED_SHARE * (whole - own)
+
+    base, step = charged(backlog / load, alone), charged(drain, 1 / rate)
+    last_worker = charged((gain * (workers + load * drain) - backlog) * drain, alone)
+    free = max(workers - 1 - (last_worker - base) / step, 0.0)
+    return Line(base + float(economy.curve.per_request[0]), step, free)

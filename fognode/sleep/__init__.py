@@ -1,0 +1,1 @@
+"""Powering a server down and up as the plan asks."""

@@ -1,3 +1,0 @@
-from tests.routing.conftest import folder, haproxy
-
-__all__ = ["folder", "haproxy"]

@@ -1,0 +1,263 @@
+"""Real HAProxy processes in front of services that a test can watch and hold."""
+
+import asyncio
+import contextlib
+import dataclasses
+import re
+import signal
+from collections import Counter
+from pathlib import Path
+
+import aiohttp
+from aiohttp import web
+from msgspec import structs
+
+from fognode.haproxy.driver import HAProxy
+from fognode.haproxy.names import SERVED_BY_HEADER, SOCKET_NAME
+from fognode.haproxy.process import ask, haproxy_command
+from fognode.routing.driver import ProxyError
+from fognode.routing.flows import label_of
+from fognode.routing.prices import Line
+from fognode.routing.rules import Hop, Rules
+from fognode.routing.wiring import ProxyTable, wiring_of
+from fogward.experiments.loadtest.processes import child, free_address
+
+HEALTH_PATH = "/healthz"
+
+# Whole seconds, so that the time a test takes is small beside every price.
+OPEN = Rules(line=Line(10, 10), cloud=1000)
+
+
+def rules(**changes):
+    return structs.replace(OPEN, **changes)
+
+
+def forwarding(to):
+    """Rules under which a neighbour is the first choice, and the cloud the second."""
+    return rules(line=None, hops={to: Hop(1, on_wire=1000)})
+
+
+async def until(condition, seconds=60, pause=0.02):
+    async with asyncio.timeout(seconds):
+        while True:
+            with contextlib.suppress(ProxyError, aiohttp.ClientError):
+                met = condition()
+                if await met if asyncio.iscoroutine(met) else met:
+                    return
+            await asyncio.sleep(pause)
+
+
+async def reload(proxy):
+    """HAProxy's master ignores the signal for a moment after it logs that it has loaded."""
+
+    def listens():
+        status = Path(f"/proc/{proxy.process.pid}/status").read_text()
+        caught = int(re.search(r"SigCgt:\s*(\w+)", status)[1], 16)
+        return "Loading success" in proxy.log.read_text() and caught >> (signal.SIGUSR2 - 1) & 1
+
+    await until(listens)
+    proxy.process.send_signal(signal.SIGUSR2)
+
+
+class Service:
+    """Answers with its name. /hold waits for `release`, /stream does so in mid-body, /status/N gives N."""
+
+    def __init__(self, name, log):
+        self.name, self.log, self.address = name, log, free_address()
+        self.release, self.left, self.headers = asyncio.Event(), asyncio.Event(), None
+        self.status, self.health, self.answers_checks = 200, 200, asyncio.Event()
+        self.answers_checks.set()
+
+    async def handle(self, request):
+        if request.path == HEALTH_PATH:
+            await self.answers_checks.wait()
+            return web.Response(status=self.health if request.method == "GET" else 405)
+        self.headers = request.headers
+        if request.path == "/socket":
+            socket = web.WebSocketResponse()
+            await socket.prepare(request)
+            async for message in socket:
+                await socket.send_str(message.data)
+            return socket
+        self.log.append((self.name, request.method))
+        await request.content.read()
+        if request.path == "/break":
+            request.transport.abort()
+        response = web.Response(
+            text=self.name, status=int(request.path.partition("/status/")[2] or self.status)
+        )
+        if request.path == "/stream":
+            response = web.StreamResponse()
+            await response.prepare(request)
+            await response.write(self.name.encode())
+        if request.path in ("/hold", "/stream"):
+            try:
+                await self.release.wait()
+            except asyncio.CancelledError:
+                self.left.set()
+                raise
+        return response
+
+    async def start(self, tls=None):
+        self.runner = web.ServerRunner(
+            web.Server(self.handle, handler_cancellation=True), shutdown_timeout=0.01
+        )
+        await self.runner.setup()
+        if self.address.unix:
+            return await web.UnixSite(self.runner, self.address.host).start()
+        return await web.TCPSite(self.runner, self.address.host, self.address.port, ssl_context=tls).start()
+
+    async def stop(self):
+        self.release.set()
+        self.answers_checks.set()
+        await self.runner.cleanup()
+
+
+class Site:
+    """A proxy and its driver, under rules that the test chooses."""
+
+    def __init__(self, bench, wiring, service):
+        self.bench, self.wiring, self.service = bench, wiring, service
+        self.driver, self.samples, self.rules = HAProxy(wiring), [], OPEN
+        self.driver.on_sample = self.samples.append
+        self.timings, self.lines, self._answered = [], [], Counter()
+        self.driver.on_timing, self.driver.on_access = self.timings.append, self.lines.append
+        self._steering = asyncio.Lock()
+        bench.stack.callback(self.driver.close)
+
+    async def launch(self):
+        command = haproxy_command(self.wiring.directory)
+        log = self.wiring.directory / "log"
+        self.proxy = await self.bench.stack.enter_async_context(child("HAProxy", command, log))
+
+    async def read(self):
+        """Do what a node does each second."""
+        async with self._steering:
+            [self.reading] = await self.driver.read()
+            await self.driver.enforce(self.rules)
+            return self.reading
+
+    async def counts(self):
+        """Of users' requests so far, by destination and the first digit of the status."""
+        await until(self.read)
+        self._answered.update(self.driver.answered())
+        return {(label_of(answer.destination), answer.code): n for answer, n in self._answered.items()}
+
+    async def follow(self, wanted):
+        self.rules = wanted
+        await until(lambda: self.proxy.check_alive() or self.read())
+        assert "parsing [" not in self.proxy.log.read_text(), "HAProxy warns of its configuration"
+
+    def attend(self):
+        async def steer():
+            while True:
+                await until(self.read, 600)
+                await asyncio.sleep(0.1)
+
+        self.attending = asyncio.create_task(steer())
+        self.bench.stack.push_async_callback(_abandon, self.attending)
+
+    async def ask(self, command):
+        return await ask(self.wiring.directory / SOCKET_NAME, command)
+
+    async def all_up(self):
+        reading = await self.read()
+        return reading.up == reading.sent.keys()
+
+    async def loses(self, destination):
+        await until(lambda: destination not in self.reading.up)
+
+    async def sample_of(self, request):
+        """The first that is reported after `request` begins."""
+        seen = len(self.samples)
+        await request
+        await until(lambda: len(self.samples) > seen)
+        return self.samples[seen]
+
+    async def call(self, path="/", method="GET", *, as_neighbour=False, **options):
+        """Who served a request, or its status if it failed."""
+        address = self.wiring.peer_listen if as_neighbour else self.wiring.listen
+        async with self.bench.session.request(method, f"http://{address}{path}", **options) as response:
+            self.headers = response.headers
+            await response.read()
+            return response.headers[SERVED_BY_HEADER] if response.ok else response.status
+
+    async def breaks(self, method="POST", **options):
+        """Whether a request fails when the service drops it. From 3.0, HAProxy may drop its user likewise."""
+        try:
+            return await self.call("/break", method, **options) == 502
+        except aiohttp.ServerDisconnectedError:
+            return True
+
+    async def hold(self, method="GET", path="/hold", **options):
+        """Leave a request open at a service. Returns that service's name, and the task that awaits it."""
+        log = self.bench.log
+        before, task = len(log), asyncio.create_task(self.call(path, method, **options))
+        self.bench.stack.push_async_callback(_abandon, task)
+        await until(lambda: len(log) > before)
+        return log[before][0], task
+
+
+async def pair(bench, **table):
+    """`centre`, which sends all that it can to `docks`."""
+    docks = await bench.site("docks")
+    return await bench.site("centre", forwarding("docks"), [docks], **table), docks
+
+
+async def _abandon(task):
+    task.cancel()
+    await asyncio.gather(task, return_exceptions=True)
+
+
+@dataclasses.dataclass
+class Bench:
+    stack: contextlib.AsyncExitStack
+    folder: object
+    session: aiohttp.ClientSession
+    log: list = dataclasses.field(default_factory=list)  # (service, method) of every request served
+    sites: int = 0
+
+    @classmethod
+    async def open(cls, stack, folder):
+        # With no connection reused, the client never retries, and so cannot hide a lost request.
+        session = aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0, force_close=True))
+        session._retry_connection = False
+        bench = cls(stack, folder, await stack.enter_async_context(session))
+        bench.cloud = await bench.service("cloud")
+        return bench
+
+    async def service(self, name, tls=None, address=None):
+        service = Service(name, self.log)
+        service.address = address or service.address
+        await service.start(tls)
+        self.stack.push_async_callback(service.stop)
+        return service
+
+    async def wire(self, name, neighbours=(), **table):
+        """A site whose proxy has yet to start. `neighbours` are sites, or names with addresses."""
+        service, self.sites = await self.service(name), self.sites + 1
+        if not isinstance(neighbours, dict):
+            neighbours = {other.wiring.site: str(other.wiring.peer_listen) for other in neighbours}
+        usual = {
+            "listen": str(free_address()),
+            "peer_listen": str(free_address()),
+            "service": str(service.address),
+            "cloud": str(self.cloud.address),
+            "directory": str(self.sites),
+            "health_path": HEALTH_PATH,
+            "health_timeout_ms": 20_000,
+            "timeout_ms": 200_000,
+        }
+        return Site(
+            self, wiring_of(ProxyTable(**usual | table), name, neighbours, self.folder / "node.toml"), service
+        )
+
+    async def site(self, name, wanted=OPEN, neighbours=(), *, healthy=True, **table):
+        site = await self.wire(name, neighbours, **table)
+        site.driver.prepare(OPEN)
+        await site.launch()
+        await site.follow(wanted)
+        site.attend()
+        if healthy:
+            await until(site.all_up)
+        return site

@@ -1,0 +1,185 @@
+"""From what a node knows to its proxy's rules."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from msgspec import structs
+
+from fognode.control.routes import Routes
+from fognode.haproxy.choice import NEVER
+from fognode.haproxy.rulemap import map_entries
+from fognode.learning.learner import FIRST_GUESSES, Stated
+from fognode.learning.traffic import Outcome, Place, Reading, Sample
+from fognode.model.site import Site
+from fognode.routing import prices
+from fognode.routing.prices import economy_of, line_at
+from fognode.routing.router import SLOW_START_SECONDS, UNPLANNED_MARKUP, Router
+from fognode.routing.trials import FOR_TIMING
+from protocol.solver.rounds import Objective
+
+EVERYTHING = frozenset({Place.LOCAL, Place.CLOUD, "b", "c"})
+
+
+def site_of(**values):
+    return Site(**{"id": "a", "arrival_rate": 300, "service_rate": 400, "cloud_rtt_ms": 100} | values)
+
+
+def plan(local=200.0, inflow=100.0, **forward):
+    rates = {"local": local, "forward": forward, "cloud": 0, "inflow": {"b": inflow}}
+    return Routes(mode="planned", version=1, arrival_rate=300, price_ms=40, **rates)
+
+
+def rules(routes=None, weight=0.0, **values):
+    router = Router(Stated(site_of(**values), frozenset(), {"b": 20, "c": 30, "unmeasured": None}), 0.0)
+    return router.rules(routes or plan(), Objective(energy_weight=weight), 0.0)
+
+
+def exact_costs(workers, gain, rate, load, states=400):
+    """What a request adds to the time of all, by the queue that it finds: the queue's relative values."""
+    leaving = np.array([n / (gain * workers + max(n - workers, 0)) * rate for n in range(states)])
+    chance = np.cumprod([1, *(load / leaving[1:])])
+    mean, costs = chance @ np.arange(states) / chance.sum(), []
+    for n in range(12):
+        costs.append((mean - n + leaving[n] * (costs[-1] if costs else 0)) / load)
+    return costs
+
+
+@pytest.mark.parametrize(("workers", "gain"), [(1, 1), (4, 1), (1, 5)])
+def test_a_line_is_the_exact_cost_at_an_empty_server_and_at_a_full_one(monkeypatch, workers, gain):
+    monkeypatch.setattr(prices, "CHARGED_SHARE", 1.0)
+    monkeypatch.setattr(prices, "LOAD_SHARE", 1.0)
+    line = line_at(economy_of(site_of(workers=workers, batch_gain=gain, cloud_rtt_ms=1e4), Objective()), 300)
+    exact = exact_costs(workers, gain, 400, 300)
+    for present in (0, *range(workers - 1, 12)):
+        assert line.cost(present) == pytest.approx(exact[present], rel=1e-6)
+
+
+def test_a_busier_server_is_dearer_but_is_never_priced_out():
+    idle, busy, overloaded = (rules(plan(local, 0)).line for local in (1, 300, 900))
+    assert idle.base == pytest.approx(1 / 400, rel=0.01)
+    assert idle.step < busy.step < overloaded.step and overloaded.base < 0.1
+
+
+def test_a_large_pool_costs_its_service_time_until_it_is_full():
+    line = rules(workers=400, cloud_rtt_ms=5000).line
+    assert line.cost(300) == pytest.approx(1.0, rel=0.01) and line.cost(400) > 1.001
+
+
+def test_every_timed_link_is_used_and_those_outside_the_plan_cost_more():
+    hops = rules(plan(b=50)).hops
+    assert {name: hop.markup for name, hop in hops.items()} == {
+        "b": 0,
+        "c": pytest.approx(0.03 * UNPLANNED_MARKUP),
+    }
+    assert hops["b"].on_wire == pytest.approx(1)
+    assert rules(structs.replace(plan(), mode="stand_alone")).hops.keys() == {"b", "c"}
+
+
+def test_the_cap_is_the_tightest_stated_limit():
+    assert rules().cap is None
+    assert rules(max_load=350).cap.rate == 350
+    assert rules(max_load=350, static_w=10, dynamic_j=0.1, power_budget_w=42).cap.rate == pytest.approx(320)
+
+
+def test_energy_is_in_both_prices():
+    plain, weighed = (rules(dynamic_j=0.1, cloud_j=0.5, weight=weight) for weight in (0, 10))
+    assert weighed.line.base - plain.line.base == pytest.approx(0.001)
+    assert weighed.cloud - plain.cloud == pytest.approx(0.005)
+
+
+def test_a_server_that_the_plan_puts_to_sleep_is_shut():
+    sleeper = {"can_sleep": True, "static_w": 10, "weight": 10}
+    assert rules(plan(0, 0), **sleeper).line is None
+    assert rules(**sleeper).line is not None
+    assert rules(plan(0, 0)).line is not None
+
+
+extremes = st.sampled_from([0.0, 1e-6, 1.0, 400.0, 1e9])
+
+
+@given(extremes, extremes, extremes, extremes, st.sampled_from([1, 7, 4096]))
+def test_any_site_gives_numbers_that_haproxy_can_hold(local, service_rate, cloud_rtt_ms, max_load, workers):
+    values = {
+        "service_rate": service_rate,
+        "cloud_rtt_ms": cloud_rtt_ms,
+        "max_load": max_load,
+        "workers": workers,
+    }
+    found = map_entries(rules(plan(local), **values), 2e9)
+    assert all(math.isfinite(value) and 0 <= value < NEVER for value in found.values())
+
+
+class Clocked:
+    """A router that was told nothing, with 100 requests a second and a clock."""
+
+    def __init__(self):
+        stated = Stated(site_of(**FIRST_GUESSES), frozenset(FIRST_GUESSES), {"b": None, "c": None})
+        self.router, self.now, self.arrivals = Router(stated, 0.0), 0.0, 0
+
+    def second(self, up=EVERYTHING, served=(Place.LOCAL,), arrivals=100):
+        self.now, self.arrivals = self.now + 1, self.arrivals + arrivals
+        for destination in served:
+            self.router.add(Sample(destination, Outcome.SERVED, 0.05), self.now)
+        sent = dict.fromkeys(EVERYTHING, 0) | {Place.LOCAL: self.arrivals}
+        self.router.read(Reading("run", self.arrivals, sent, up, 0), self.now)
+        return self.router.rules(None, Objective(), self.now)
+
+
+def test_a_server_that_comes_back_is_started_slowly_and_one_that_was_there_is_not():
+    site = Clocked()
+    assert [site.second().cap for _ in range(10)] == [None] * 10
+    site.second(up=EVERYTHING - {Place.LOCAL}, served=())
+    caps = [site.second().cap for _ in range(round(SLOW_START_SECONDS) + 1)]
+    rates = [cap.rate for cap in caps if cap]
+    assert len(rates) >= 8 and rates == sorted(rates) and rates[0] < rates[-1] / 5
+    assert caps[0].most_pressure < 1 and caps[-1] is None
+
+
+def test_a_shunned_destination_gets_a_trial_only_if_it_could_be_better_and_traffic_can_spare_one():
+    site = Clocked()
+    site.router.learner.distances[Place.CLOUD].add_probe(0.02)
+    site.router.learner.distances["b"].add_probe(0.5)
+    tried = {found.trial.destination for _ in range(40) if (found := site.second()).trial}
+    assert Place.CLOUD in tried and "b" not in tried
+    numbers = {found.trial.number for _ in range(500) if (found := site.second(served=(), arrivals=1)).trial}
+    assert 0 < len(numbers) <= 500 / FOR_TIMING + 2
+
+
+def test_a_site_with_no_service_and_no_cloud_is_not_taken_for_a_broken_one():
+    stated = Stated(
+        site_of(service_rate=0), frozenset(FIRST_GUESSES), {"b": 5}, has_service=False, has_cloud=False
+    )
+    router = Router(stated, 0.0)
+    for second in range(1, 9):
+        router.read(Reading("run", 50 * second, {"b": 50 * second}, frozenset("b"), 0), second)
+    found = router.rules(None, Objective(), 9.0)
+    assert (router.is_down, found.line, found.hops.keys(), found.cloud) == (False, None, {"b"}, 10)
+
+
+def test_samples_are_bounded_at_any_rate():
+    site = Clocked()
+    site.second()
+    assert site.second(arrivals=90).sampled_here == 1
+    assert 50 < 1e6 * site.second(arrivals=10**6).sampled_here <= 100
+
+
+def test_the_mode_says_how_work_is_being_shared():
+    site, alone = Clocked(), structs.replace(plan(), mode="stand_alone")
+    site.second()
+    assert (site.router.sharing(plan()), site.router.sharing(alone)) == ("plan", "quotes")
+    site.second(up=frozenset(Place))
+    assert site.router.sharing(alone) == "alone"
+
+
+@pytest.mark.parametrize(("outcome", "followed"), [(Outcome.SERVED, True), (Outcome.FAILED, False)])
+def test_a_trial_is_followed_at_once_only_if_it_was_served_quickly(outcome, followed):
+    site = Clocked()
+    for _ in range(30):
+        site.second()
+    site.router.add(Sample(Place.LOCAL, Outcome.SERVED, 0.03), site.now)
+    next(found for _ in range(10) if (found := site.second(served=())).trial)
+    site.router.add(Sample(Place.LOCAL, outcome, 0.03), site.now)
+    assert (site.router.rules(None, Objective(), site.now).trial is not None) == followed
