@@ -1,3 +1,3 @@
-from protocol.lifecycle import main
+from protocol.runtime.lifecycle import main
 
-main("coordinator.daemon:CoordinatorDaemon", "coordinator", "Run the Workload Forwarding Coordinator.")
+main("coordinator.daemon.main:CoordinatorDaemon", "coordinator", "Run the Workload Forwarding Coordinator.")

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from coordinator.options import Seconds
+from coordinator.solver.options import Seconds
 
 
 class Timing(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

@@ -10,17 +10,21 @@ from dataclasses import dataclass
 
 import msgspec
 
-from coordinator.dashboard.picture import Convergence, LinkEnds, Picture, SitePicture
-from coordinator.membership import Topology
-from coordinator.views import Views
-from protocol.alarm import now
+from coordinator.control.effects import Published
+from coordinator.dashboard.picture import Convergence, LinkEnds, Picture, ServicePicture, SitePicture
+from coordinator.membership.member import Topology
+from coordinator.solver.plan import class_totals
+from coordinator.status.views import Views
 from protocol.messages import Place
+from protocol.runtime.timer import now
 
 OVERVIEW_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
 class Body:
+    """The bytes of a response, plain and compressed."""
+
     plain: bytes
     gzipped: bytes
 
@@ -30,9 +34,11 @@ class Body:
 
 
 class Feed:
+    """A cache of the overview and the network, each made again only when it is stale and asked for."""
+
     def __init__(self, views: Views) -> None:
         self._views = views
-        self._enrolled, self._enrolments = views.machine.roster.enrolled, 0
+        self._enrolled, self._enrolments = views.machine.members.enrolled, 0
         self._overview, self._overview_until = Body(b"", b""), -math.inf
         self._network, self._network_edition = Body(b"", b""), ""
 
@@ -46,6 +52,7 @@ class Feed:
                 "edition": self._edition(),
                 "unplanned": unplanned,
                 "timeline": self._views.timeline.lines(),
+                "history": list(self._views.history.points),
             }
             self._overview = Body.of(msgspec.json.encode(status))
             self._overview_until = now() + OVERVIEW_SECONDS
@@ -59,17 +66,23 @@ class Feed:
 
     def _edition(self) -> str:
         machine = self._views.machine
-        if machine.roster.enrolled is not self._enrolled:
-            self._enrolled, self._enrolments = machine.roster.enrolled, self._enrolments + 1
-        return f"{machine.epoch}.{machine.rollout.version}.{self._enrolments}"
+        if machine.members.enrolled is not self._enrolled:
+            self._enrolled, self._enrolments = machine.members.enrolled, self._enrolments + 1
+        published = self._views.published
+        return f"{machine.epoch}.{published.version if published else 0}.{self._enrolments}"
 
     def _picture(self) -> Picture:
         machine, seen = self._views.machine, self._views.last_seen
-        published, names = machine.published, list(machine.roster.enrolled)
+        published, names = self._views.published, list(machine.members.enrolled)
         places = (seen[name].hello.place if name in seen else Place() for name in names)
         known = [position for position, name in enumerate(names) if name in seen]
         topology = Topology([seen[names[position]] for position in known])
-        gaps = [progress.gap for progress in published.history] if published else []
+        tolerance = machine.members.options.target_gap
+
+        def convergence(plan: Published | None) -> Convergence:
+            return Convergence.of([progress.gap for progress in plan.history] if plan else [], tolerance)
+
+        plans = {name: own.published for name, own in self._views.in_use.items() if own.published}
         return Picture(
             sites=[
                 SitePicture(id=name, lat=place.lat, lon=place.lon, area=place.area)
@@ -79,5 +92,10 @@ class Feed:
                 *([known[end] for end in ends.tolist()] for ends in (topology.source, topology.target))
             ),
             flows=published.flows if published else {},
-            convergence=Convergence.of(gaps, machine.roster.options.target_gap),
+            convergence=convergence(published),
+            services=[
+                ServicePicture(name=name, flows=own.flows, convergence=convergence(own))
+                for name, own in plans.items()
+            ],
+            classes=class_totals(published.class_flows) if published else (),
         )

@@ -1,73 +1,102 @@
-"""One self-contained HTML page from the files in assets/, under a policy that lets nothing else run.
+"""The HTML page of the dashboard and of a report, with a Content-Security-Policy that lets nothing else run.
 
-The scripts are ordinary ES modules. A page opened from disk may not import modules, so they are joined
-here. For that they keep to `import { a, b } from "./file.js";` and to `export` before a declaration.
+The scripts in assets/ are ES modules that name each other as "dashboard/FILE.js". The page's import map tells
+the browser where each one is: on the coordinator for the dashboard, and in a data: URL for a report.
 """
 
 import base64
 import hashlib
 import html
-import re
+import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.resources import files
 from string import Template
 
 import msgspec
 
+_ASSETS = files("coordinator.dashboard") / "assets"
 _STYLES = ("theme.css", "page.css", "panels.css")
-_IMPORT = re.compile(r'^import (\{[^}]*\}) from "\./([\w.]+)";$', re.MULTILINE)
-_EXPORT = re.compile(r"^export (?=(?:async function|function|class|const) (\w+))", re.MULTILINE)
 
 
 @dataclass(frozen=True)
 class Page:
+    """An HTML page, and its Content-Security-Policy, which the page also states itself."""
+
     html: str
-    policy: str  # its Content-Security-Policy, which the page also states itself
+    policy: str
+
+
+def scripts() -> dict[str, bytes]:
+    """The source of each module by its file name. The coordinator serves them at /assets/NAME."""
+    names = sorted(asset.name for asset in _ASSETS.iterdir() if asset.name.endswith(".js"))
+    return {name: (_ASSETS / name).read_bytes() for name in names}
 
 
 def live_page() -> Page:
-    """The dashboard. It holds no data, and may ask its own server for some."""
-    return _assemble("live.js", "Fogward", None, connect="'self'")
+    """The dashboard. It holds no data, and may ask its own server for scripts and data."""
+    # Relative addresses, so that the page also works under a reverse proxy's path prefix.
+    addresses = {name: f"./assets/{name}" for name in scripts()}
+    return _page("Fogward", "live.js", addresses, script_source="'self'", connect_source="'self'")
 
 
 def report_page(title: str, document: object) -> Page:
-    """A report that holds `document`, and may ask nobody for anything."""
-    return _assemble("report.js", title, document, connect="'none'")
-
-
-def _assemble(entry: str, title: str, document: object, connect: str) -> Page:
-    style = "\n".join(map(_asset, _STYLES))
-    script = '"use strict";\nconst modules = {};\n' + _joined(entry, set())
-    policy = (
-        f"default-src 'none'; script-src {_digest(script)}; style-src {_digest(style)}; img-src data:; "
-        f"connect-src {connect}; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
+    """A report that holds `document` and its own scripts, and may ask nobody for anything."""
+    addresses = {name: f"data:text/javascript;base64,{_base64(source)}" for name, source in scripts().items()}
+    # To admit data: would admit any script. A nonce admits only the entry module, and what that imports.
+    nonce = secrets.token_urlsafe()
+    return _page(
+        title,
+        "report.js",
+        addresses,
+        script_source=f"'nonce-{nonce}'",
+        connect_source="'none'",
+        nonce=nonce,
+        document=document,
     )
-    text = Template(_asset("page.html")).substitute(
+
+
+def _page(
+    title: str,
+    entry: str,
+    addresses: Mapping[str, str],
+    *,
+    script_source: str,
+    connect_source: str,
+    nonce: str = "",
+    document: object = None,
+) -> Page:
+    style = "\n".join(map(_text, _STYLES))
+    import_map = _json({"imports": {f"dashboard/{name}": address for name, address in addresses.items()}})
+    policy = (
+        f"default-src 'none'; script-src {script_source} {_digest(import_map)}; style-src {_digest(style)}; "
+        f"img-src data:; connect-src {connect_source}; base-uri 'none'; form-action 'none'; "
+        "require-trusted-types-for 'script'"
+    )
+    text = Template(_text("page.html")).substitute(
         policy=policy,
         title=html.escape(title),
         style=style,
-        script=script,
-        # With no "<" in it, no name can end the element that holds it.
-        document=msgspec.json.encode(document).decode().replace("<", "\\u003c"),
+        document=_json(document),
+        import_map=import_map,
+        entry=addresses[entry],
+        nonce=nonce,
     )
     return Page(text, policy)
 
 
-def _joined(module: str, done: set[str]) -> str:
-    """A module in a scope of its own, after those that it imports and that are not yet `done`."""
-    if module in done:
-        return ""
-    done.add(module)
-    source = _asset(module)
-    imported = "".join(_joined(name, done) for _, name in _IMPORT.findall(source))
-    body = _EXPORT.sub("", _IMPORT.sub(r'const \1 = modules["\2"];', source))
-    exports = ", ".join(_EXPORT.findall(source))
-    return f'{imported}\nmodules["{module}"] = (() => {{\n{body}\nreturn {{ {exports} }};\n}})();\n'
+def _text(name: str) -> str:
+    return (_ASSETS / name).read_text(encoding="utf-8")
 
 
-def _asset(name: str) -> str:
-    return (files(__package__) / "assets" / name).read_text(encoding="utf-8")
+def _json(value: object) -> str:
+    """JSON for a script element. With no "<" in it, no name can end the element."""
+    return msgspec.json.encode(value).decode().replace("<", "\\u003c")
+
+
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
 
 
 def _digest(text: str) -> str:
-    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
+    return f"'sha256-{_base64(hashlib.sha256(text.encode()).digest())}'"

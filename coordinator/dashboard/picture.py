@@ -5,13 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from msgspec import Struct
 
-from coordinator.plan import NodePlan
+from coordinator.solver.plan import ClassTotal, NodePlan
 
 PICTURE_FORMAT = 1
 MOST_POINTS = 300  # of a convergence chart
 
 
 class SitePicture(Struct, kw_only=True, omit_defaults=True):
+    """A site's name and place on the map."""
+
     id: str
     lat: float | None = None
     lon: float | None = None
@@ -38,9 +40,21 @@ class Convergence(Struct):
         return cls(tolerance, [place + 1 for place in kept], [gaps[place] for place in kept])
 
 
+class ServicePicture(Struct, kw_only=True):
+    """What takes the place of the same fields of a `Picture` when one service is chosen."""
+
+    name: str
+    flows: Mapping[str, NodePlan]
+    convergence: Convergence
+
+
 class Picture(Struct, kw_only=True):
+    """A network with its plan, and how the solve that made the plan converged."""
+
     format: int = PICTURE_FORMAT
     sites: Sequence[SitePicture]
     links: LinkEnds
     flows: Mapping[str, NodePlan]  # of the sites in the plan; empty where a sealed coordinator is the source
     convergence: Convergence
+    services: Sequence[ServicePicture] = ()  # none where there is only the default one
+    classes: Sequence[ClassTotal] = ()

@@ -1,13 +1,14 @@
 // What the dashboard and the report share: the frame of the page, and the map, table and detail kept in step.
 
-import { SiteDetail } from "./detail.js";
-import { card, el, fill, icon, iconButton, keyed } from "./dom.js";
-import { SiteMap } from "./map.js";
-import { SiteTable } from "./table.js";
-import { startTheme, switchTheme } from "./theme.js";
+import { SiteDetail } from "dashboard/detail.js";
+import { card, el, fill, icon, iconButton, keyed } from "dashboard/dom.js";
+import { SiteMap } from "dashboard/map.js";
+import { SiteTable } from "dashboard/table.js";
+import { startTheme, switchTheme } from "dashboard/theme.js";
 
 export class Board {
   #context = el("span", { class: "context" });
+  #services = el("select", { "aria-label": "Service", hidden: "" });
   #verdict = el("div", { class: "verdict", role: "status" });
   #tiles = el("dl", { class: "tiles" });
   #side = el("div", { class: "side" });
@@ -18,9 +19,13 @@ export class Board {
   #table;
   #detail;
 
-  /** `main` holds everything about the network. `prompt` is for what is asked of a person in its place. */
-  constructor(lenses) {
+  /**
+   * `main` holds everything about the network. `prompt` is for what is asked of a person in its place.
+   * `choose` is given the name of the service that a person picks, or null for all.
+   */
+  constructor(lenses, choose) {
     startTheme();
+    this.#services.addEventListener("change", () => choose(this.#services.value || null));
     this.select = (id) => this.#select(id, true);
     this.#map = new SiteMap(lenses, (id) => this.#select(id, false));
     this.#table = new SiteTable(this.select, () => this.#render());
@@ -30,7 +35,7 @@ export class Board {
     this.main = el("div", { class: "network", hidden: "" }, this.#tiles, middle, this.#table.element, this.#detail.element);
     const brand = el("span", { class: "brand" }, el("span", { class: "logo" }), "Fogward");
     const theme = iconButton("theme", "Switch between light and dark", switchTheme);
-    document.body.append(el("header", { class: "top" }, brand, this.#context, theme), el("main", {}, this.#verdict, this.prompt, this.main));
+    document.body.append(el("header", { class: "top" }, brand, this.#services, this.#context, theme), el("main", {}, this.#verdict, this.prompt, this.main));
     addEventListener("keydown", (event) => event.key === "Escape" && this.select(null));
   }
 
@@ -51,10 +56,10 @@ export class Board {
     fill(this.#verdict, el("span", { class: `mood is-${mood}` }, icon(mood)), words);
   }
 
-  /** Each tile is [name, [value, unit], note]. Those that are false are left out. */
+  /** Each tile is [name, [value, unit], note, alarming]. Those that are false are left out. */
   showTiles(...tiles) {
-    const tile = ([name, [value, unit], note]) =>
-      el("div", {}, el("dt", {}, name), el("dd", { class: "value" }, value, unit && el("small", {}, ` ${unit}`)), el("dd", { class: "note" }, note));
+    const tile = ([name, [value, unit], note, alarming]) =>
+      el("div", { class: alarming ? "error" : null }, el("dt", {}, name), el("dd", { class: "value" }, value, unit && el("small", {}, ` ${unit}`)), el("dd", { class: "note" }, note));
     fill(this.#tiles, tiles.filter(Boolean).map(tile));
   }
 
@@ -62,6 +67,10 @@ export class Board {
   showNetwork(network, { columns, order, about }) {
     this.#shown = { network, columns, order, about };
     this.main.hidden = network.sites.length === 0;
+    const option = (name) => el("option", { value: name }, name);
+    fill(this.#services, el("option", { value: "" }, "All services"), network.services.map(option));
+    this.#services.value = network.service?.name ?? "";
+    this.#services.hidden = network.services.length < 2;
     this.#render();
   }
 

@@ -1,6 +1,6 @@
 // Which part of the map is in view, and the gestures and keys that move it.
 
-import { clamp } from "./network.js";
+import { clamp } from "dashboard/network.js";
 
 const CLOSEST_SPACING_PX = 1500; // far enough in to part sites that are much nearer than is usual
 const CLICK_SLOP_PX = 5;

@@ -1,9 +1,9 @@
 // The columns that the table of sites can have. `value` sorts, and is null where there is none to show.
 // On a narrow screen the `minor` columns give way; the detail of a site has them all.
 
-import { counted, figure, percent, rate } from "./format.js";
-import { utilisation } from "./lenses.js";
-import { STATES, shareBar, stateBadge } from "./shares.js";
+import { counted, figure, percent, rate } from "dashboard/format.js";
+import { utilisation } from "dashboard/lenses.js";
+import { STATES, shareBar, stateBadge } from "dashboard/shares.js";
 
 const urgency = Object.keys(STATES);
 
@@ -41,6 +41,10 @@ export const FLOW_COLUMNS = [
   ofPlan("Cloud", "cloud", true),
   ofPlan("Load", "load", true),
 ];
+
+const REFUSED = ofPlan("Refused", "refused", true);
+
+export const refusalColumn = (sites) => (sites.some((site) => site.plan?.refused > 0) ? [REFUSED] : []);
 
 export const BUSY = { title: "Busy", numeric: true, value: utilisation, cell: (site) => percent(utilisation(site)) };
 

@@ -1,7 +1,7 @@
 // How a solve converged: the certified gap after each round, on a logarithmic scale.
 
-import { el, svg } from "./dom.js";
-import { counted, figure, gapPercent, solveTime } from "./format.js";
+import { el, svg } from "dashboard/dom.js";
+import { counted, figure, gapPercent, solveTime } from "dashboard/format.js";
 
 const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [340, 128, 48, 332, 8, 108];
 const SMALLEST_GAP = 1e-8;

@@ -1,8 +1,8 @@
 // Everything about one site, in a panel over the page.
 
-import { el, fill, iconButton, siteButton } from "./dom.js";
-import { figure, rate } from "./format.js";
-import { shareList } from "./shares.js";
+import { el, fill, iconButton, siteButton } from "dashboard/dom.js";
+import { figure, rate } from "dashboard/format.js";
+import { shareList } from "dashboard/shares.js";
 
 const MOST_LISTED = 200;
 

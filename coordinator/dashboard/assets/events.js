@@ -1,8 +1,8 @@
-// The coordinator's recent events, from the lines that coordinator/dashboard/timeline.py makes.
+// The coordinator's recent events, from the lines that coordinator/status/timeline.py makes.
 
-import { el, siteButton } from "./dom.js";
-import { clock, counted, figure } from "./format.js";
-import { swatch } from "./shares.js";
+import { el, siteButton } from "dashboard/dom.js";
+import { clock, counted, figure } from "dashboard/format.js";
+import { swatch } from "dashboard/shares.js";
 
 // For each kind, its swatch and what a crowd of sites did.
 const KINDS = {

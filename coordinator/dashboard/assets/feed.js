@@ -1,6 +1,6 @@
 // Following the coordinator: the small overview every second, and the network only when its edition changes.
 
-import { PICTURE_FORMAT, readNetwork } from "./network.js";
+import { PICTURE_FORMAT } from "dashboard/network.js";
 
 const POLL_MS = 1000;
 const OVERVIEW_PATIENCE_MS = 5000;
@@ -9,11 +9,11 @@ const TOKEN_KEY = "fogward-token";
 
 class TokenNeeded extends Error {}
 
-/** `on` has update(overview, network), lost(reason) and locked(whether a token was refused). */
+/** `on` has update(overview, picture), lost(reason) and locked(whether a token was refused). */
 export class Feed {
   #token = remembered((storage) => storage.getItem(TOKEN_KEY));
   #edition = null;
-  #network = null;
+  #picture = null;
   #locked = false;
   #timer = null; // null while a poll is under way
   #on;
@@ -38,13 +38,13 @@ export class Feed {
     this.#timer = null;
     let overview = null;
     try {
-      if (!document.hidden || !this.#network) overview = await this.#read();
+      if (!document.hidden || !this.#picture) overview = await this.#read();
     } catch (error) {
       if (error instanceof TokenNeeded) return this.#lock();
       this.#on.lost(error.name === "Error" ? error.message : "The coordinator does not answer");
     }
     this.#timer = setTimeout(() => this.#poll(), POLL_MS);
-    if (overview) this.#on.update(overview, this.#network);
+    if (overview) this.#on.update(overview, this.#picture);
   }
 
   async #read() {
@@ -52,7 +52,7 @@ export class Feed {
     if (overview.edition !== this.#edition) {
       const picture = await this.#get("v1/network", NETWORK_PATIENCE_MS);
       if (picture.format !== PICTURE_FORMAT) throw new Error("The coordinator was upgraded; reload this page");
-      [this.#network, this.#edition] = [readNetwork(picture), overview.edition];
+      [this.#picture, this.#edition] = [picture, overview.edition];
     }
     return overview;
   }

@@ -3,7 +3,7 @@
 // Pivot MDS finds the shape of each connected part. Median cuts then give every site an equal share of
 // the page, so that no shape, not even a star's, piles sites up. A few steps of springs soften the result.
 
-import { sum } from "./network.js";
+import { sum } from "dashboard/network.js";
 
 const ASPECT = 1.6;
 const MOST_IN_A_RING = 6; // so few would fall in rows, where one link hides another

@@ -1,16 +1,23 @@
 // The dashboard's verdict: the most pressing thing that is true of the network now.
 
-import { el, siteButton } from "./dom.js";
-import { counted, figure, gapPercent } from "./format.js";
+import { el, siteButton } from "dashboard/dom.js";
+import { counted, figure, gapPercent } from "dashboard/format.js";
+import { observingIn, ordersIn, troubleIn } from "dashboard/traffic.js";
 
 const MOST_NAMED = 3;
 
-export function verdictOn({ plan, solving }, { sites }, select) {
+export function verdictOn({ role, leader, store, plan, solving, traffic }, { sites }, select) {
   const inState = (state) => sites.filter((site) => site.state === state);
   const [absent, slow, joining] = ["absent", "slow", "joining"].map(inState);
   const verdict = (mood, headline, ...detail) => ({ mood, headline, detail });
   const command = (text) => el("code", {}, text);
 
+  const trouble = troubleIn(traffic, select);
+  if (trouble?.mood === "bad") return trouble;
+  if (store.error) return verdict("bad", "The coordinator cannot use its store", store.error);
+  if (role === "standby") {
+    return verdict("busy", "This coordinator is a standby", leader ? `The leader is on ${leader.host}, and its page shows the network.` : "No coordinator leads yet.");
+  }
   if (sites.length === 0) {
     return verdict("busy", "No site is enrolled yet", "Make a key on a node with ", command("fogward keygen"), ", then admit it here with ", command("fogward enrol"), ".");
   }
@@ -31,6 +38,7 @@ export function verdictOn({ plan, solving }, { sites }, select) {
     const replanned = plan.node_count === inState("planned").length;
     return verdict("warn", headline, replanned ? `Plan ${plan.version} goes on without ` : "Planning again without ", names, rest, ".");
   }
+  if (trouble) return trouble;
   const proof = `It is proved to be within ${gapPercent(plan.gap)} of the best possible.`;
   if (plan.status === "round_limit" || plan.status === "time_limit") {
     const limit = plan.status.replace("_", " ");
@@ -43,5 +51,5 @@ export function verdictOn({ plan, solving }, { sites }, select) {
     return verdict("busy", `Plan ${plan.version} is coming into force`, "A flow rises only once the server that takes it has room.");
   }
   const who = sites.length === 1 ? "The one site follows" : `${sites.length === 2 ? "Both" : `All ${figure(sites.length)}`} sites follow`;
-  return verdict("good", `${who} plan ${plan.version}`, proof);
+  return observingIn(traffic) ?? verdict("good", `${who} plan ${plan.version}`, proof, ordersIn(traffic));
 }

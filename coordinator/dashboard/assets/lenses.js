@@ -1,8 +1,8 @@
 // The ways of looking at the map. A lens sizes a site, gives its slices as [colour, amount], and says it in
 // words. A site with no slices is drawn as a ring.
 
-import { percent, rate, watts } from "./format.js";
-import { PLACES } from "./network.js";
+import { percent, rate, watts } from "dashboard/format.js";
+import { PLACES, placesOf } from "dashboard/network.js";
 
 export const BANDS = ["0–20%", "20–40%", "40–60%", "60–80%", "80–100%"];
 
@@ -15,7 +15,7 @@ const forNeighbours = (plan) => Math.max(plan.load - plan.local, 0);
 export const DEMAND = {
   name: "Demand",
   sizedBy: "demand",
-  key: PLACES.map(({ key, label }) => [key, label]),
+  key: (plans) => placesOf(plans).map(({ key, label }) => [key, label]),
   ring: "No demand",
   size: ({ plan }) => plan.demand,
   slices: ({ plan }) => PLACES.map(({ key }) => [key, plan[key]]),
@@ -29,7 +29,7 @@ export const DEMAND = {
 export const LOAD = {
   name: "Load",
   sizedBy: "load",
-  key: [["local", "Own work"], ["forwarded", "Neighbours’ work"]],
+  key: () => [["local", "Own work"], ["forwarded", "Neighbours’ work"]],
   ring: "Serves nothing",
   size: ({ plan }) => plan.load,
   slices: ({ plan }) => [["local", plan.local], ["forwarded", forNeighbours(plan)]],
@@ -39,7 +39,7 @@ export const LOAD = {
 export const UTILISATION = {
   name: "Utilisation",
   sizedBy: "service rate",
-  key: BANDS.map((label, band) => [`band${band}`, label]),
+  key: () => BANDS.map((label, band) => [`band${band}`, label]),
   ring: "Serves nothing",
   muteFlows: true,
   size: (site) => site.service_rate,
@@ -50,7 +50,7 @@ export const UTILISATION = {
 export const POWER = {
   name: "Power",
   sizedBy: "power",
-  key: [["local", "Its server"], ["cloud", "The cloud, for it"]],
+  key: () => [["local", "Its server"], ["cloud", "The cloud, for it"]],
   ring: "Asleep or unpowered",
   muteFlows: true,
   size: ({ plan }) => plan.power_w + plan.cloud_w,

@@ -1,41 +1,56 @@
 // The dashboard: the board, kept up to date from the coordinator.
 
-import { Board } from "./board.js";
-import { AREA, DEMAND_COLUMN, FLOW_COLUMNS, LINKS, STATE } from "./columns.js";
-import { convergenceChart } from "./convergence.js";
-import { facts } from "./detail.js";
-import { el, fill, icon } from "./dom.js";
-import { eventList } from "./events.js";
-import { Feed } from "./feed.js";
-import { NONE, clock, counted, duration, figure, gapPercent, rate } from "./format.js";
-import { verdictOn } from "./health.js";
-import { DEMAND, LOAD } from "./lenses.js";
-import { totalOf } from "./network.js";
-import { STATES, shareList, stateBadge, swatch } from "./shares.js";
+import { Board } from "dashboard/board.js";
+import { AREA, DEMAND_COLUMN, FLOW_COLUMNS, LINKS, STATE, refusalColumn } from "dashboard/columns.js";
+import { convergenceChart } from "dashboard/convergence.js";
+import { facts } from "dashboard/detail.js";
+import { el, fill, icon } from "dashboard/dom.js";
+import { eventList } from "dashboard/events.js";
+import { Feed } from "dashboard/feed.js";
+import { NONE, clock, counted, duration, figure, gapPercent, rate } from "dashboard/format.js";
+import { verdictOn } from "dashboard/health.js";
+import { DEMAND, LOAD } from "dashboard/lenses.js";
+import { readNetwork, totalOf } from "dashboard/network.js";
+import { STATES, classList, shareList, stateBadge, swatch } from "dashboard/shares.js";
+import { trafficChart, trafficTiles, troubleAt } from "dashboard/traffic.js";
 
-const board = new Board([DEMAND, LOAD]);
+const board = new Board([DEMAND, LOAD], choose);
+const measured = board.addCard("measured", "Mean response and errors");
 const served = board.addCard("served", "Where work is served");
 const convergence = board.addCard("convergence", "Last solve");
 const events = board.addCard("events", "Recent events");
-let shown = { network: null, states: "", at: null };
+let shown = { overview: null, picture: null, network: null, states: "", at: null };
+let chosen = null;
+let traffic = null;
 
 board.showVerdict({ mood: "busy", headline: "Connecting", detail: "Asking the coordinator for the network." });
 const feed = new Feed({ update, lost, locked });
 
-function update(overview, network) {
-  const { plan, unplanned } = overview;
+function choose(service) {
+  const { overview, picture } = shown;
+  [chosen, shown.picture] = [service, null];
+  if (!board.main.classList.contains("stale")) update(overview, picture);
+}
+
+function update(overview, picture) {
+  const network = picture === shown.picture ? shown.network : readNetwork(picture, chosen);
+  const { unplanned } = overview;
+  const { plan, solving } = network.service ? overview.services[chosen] ?? {} : overview;
   const sealed = overview.privacy === "sealed";
-  const states = JSON.stringify(unplanned);
+  traffic = overview.traffic?.reporting ? overview.traffic : null;
+  const states = JSON.stringify([unplanned, traffic?.troubled]);
   if (network !== shown.network || states !== shown.states || board.main.hidden) {
     for (const site of network.sites) site.state = Object.hasOwn(unplanned, site.id) ? unplanned[site.id] : "planned";
     showNetwork(network, sealed);
   }
-  shown = { network, states, at: Date.now() / 1000 };
+  shown = { overview, picture, network, states, at: Date.now() / 1000 };
   board.main.classList.remove("stale");
   fill(board.prompt);
   announce(verdictOn(overview, network, board.select));
   board.showContext(sealed && pill(icon("lock"), "Sealed"), pill(swatch("planned"), "Live"));
-  showTiles(overview, network);
+  showTiles({ plan, solving }, network);
+  measured.parentElement.hidden = !traffic;
+  fill(measured, trafficChart(overview.history));
   fill(convergence, convergenceChart(network.convergence, plan?.solve_seconds ?? 0));
   fill(events, eventList(overview.timeline, board.select));
 }
@@ -43,10 +58,11 @@ function update(overview, network) {
 function showNetwork(network, sealed) {
   const areas = network.sites.some((site) => site.area) ? [AREA] : [];
   board.showNetwork(network, {
-    columns: [...areas, STATE, ...(sealed ? [LINKS] : FLOW_COLUMNS)],
+    columns: [...areas, STATE, ...(sealed ? [LINKS] : FLOW_COLUMNS), ...refusalColumn(network.sites)],
     order: sealed ? [STATE] : [STATE, DEMAND_COLUMN],
     about: (site) => [
       el("p", {}, stateBadge(site), ". ", STATES[site.state].meaning, sealed && " Its demand and flows are sealed."),
+      troubleAt(traffic, site.id),
       site.plan && facts(["Load", `${rate(site.plan.load)} requests/s`]),
     ],
   });
@@ -55,17 +71,20 @@ function showNetwork(network, sealed) {
     "This network is sealed. Sites exchange their flows and prices in boxes that the coordinator relays but " +
     "cannot open. It knows who is connected and linked, and the totals, so that is all this page can show.";
   const waiting = el("p", { class: "quiet" }, "No site is in a plan.");
-  fill(served, sealed ? el("p", {}, why) : plans.length > 0 ? shareList(totalOf(plans)) : waiting);
+  fill(served, sealed ? el("p", {}, why) : plans.length > 0 ? [shareList(totalOf(plans)), classList(network)] : waiting);
 }
 
-function showTiles({ plan, solving }, { sites, links, convergence }) {
+function showTiles({ plan, solving }, { sites, links, convergence, service }) {
   const made = plan?.node_count > 0;
   const known = (value, unit) => (made ? [value(), unit] : [NONE]);
   const planned = sites.filter((site) => site.state === "planned").length;
   const progress = solving ? `solving again, round ${figure(solving.rounds + 1)}` : plan?.in_force ? "in force" : "coming into force";
-  board.showTiles(
+  const ofPlan = [
     ["Mean response", known(() => figure(plan.mean_response_without_user_rtt_ms), "ms"), "as planned, without user round trips"],
     ["Demand", known(() => figure(plan.total_arrival_rate), "requests/s"), "at the sites in the plan"],
+  ];
+  board.showTiles(
+    ...(traffic ? trafficTiles(service ? traffic.services[service.name] : traffic, traffic.observing > 0) : ofPlan),
     ["Sites planned", [figure(planned), `of ${figure(sites.length)}`], `${counted(links.length, "link")} known`],
     ["Certified gap", known(() => gapPercent(plan.gap)), `the tolerance is ${gapPercent(convergence.tolerance)}`],
     ["Plan age", made ? duration(plan.age_seconds) : [NONE], made ? `plan ${plan.version}, ${progress}` : "no plan yet"],

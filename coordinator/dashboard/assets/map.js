@@ -1,13 +1,13 @@
 // The map card: the canvas with its lenses, legend, tooltip and zoom buttons.
 
-import { Camera, steer } from "./camera.js";
-import { card, el, fill, iconButton } from "./dom.js";
-import { counted } from "./format.js";
-import { clamp, quantile } from "./network.js";
-import { paint } from "./paint.js";
-import { place, placementKey } from "./placement.js";
-import { STATES, swatch } from "./shares.js";
-import { onThemeChange, themeColours } from "./theme.js";
+import { Camera, steer } from "dashboard/camera.js";
+import { card, el, fill, iconButton } from "dashboard/dom.js";
+import { counted } from "dashboard/format.js";
+import { clamp, quantile } from "dashboard/network.js";
+import { paint } from "dashboard/paint.js";
+import { place, placementKey } from "dashboard/placement.js";
+import { STATES, swatch } from "dashboard/shares.js";
+import { onThemeChange, themeColours } from "dashboard/theme.js";
 
 const READABLE_SPACING_PX = 44;
 const REACH_PX = 10; // how far from a site's edge a pointer still means it
@@ -87,7 +87,7 @@ export class SiteMap {
 
     const states = new Set(sites.map((site) => site.state));
     const entries = [
-      ...(planned.length > 0 ? lens.key : states.has("planned") ? [["local", "In the plan"]] : []),
+      ...(planned.length > 0 ? lens.key(planned.map((site) => site.plan)) : states.has("planned") ? [["local", "In the plan"]] : []),
       planned.some((site) => this.#slices(site).length === 0) && ["ring", lens.ring],
       flows.length > 0 && [lens.muteFlows ? "arrow muted" : "arrow", "Forwarded work"],
       flows.length === 0 && links.length > 0 && ["line", "Link"],

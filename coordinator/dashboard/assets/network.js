@@ -2,12 +2,16 @@
 
 export const PICTURE_FORMAT = 1;
 
-/** The three places where work is served. Each key is also a field of a plan, and a colour of the theme. */
+/** Where work can end up. Each key is also a field of a plan, and a colour of the theme. */
 export const PLACES = [
   { key: "local", label: "On site" },
   { key: "forwarded", label: "On neighbours" },
   { key: "cloud", label: "In the cloud" },
+  { key: "refused", label: "Refused" },
 ];
+
+/** The places worth a line or a key for these plans: refusal only where there is some. */
+export const placesOf = (plans) => PLACES.filter(({ key }) => key !== "refused" || plans.some((plan) => plan?.refused > 0));
 
 export const sum = (items, value) => items.reduce((total, item) => total + value(item), 0);
 
@@ -17,8 +21,13 @@ export function quantile(values, share) {
   return Float64Array.from(values).sort()[Math.floor(share * (values.length - 1))];
 }
 
-/** `plan` is null for a site whose flows are unknown: it is not in the plan, or the plan is sealed. */
-export function readNetwork(picture) {
+/**
+ * The network with the plan of the service `chosen`, or of all services if there is no such one.
+ * `plan` is null for a site whose flows are unknown: it is not in the plan, or the plan is sealed.
+ */
+export function readNetwork(whole, chosen = null) {
+  const service = whole.services.find(({ name }) => name === chosen);
+  const picture = { ...whole, ...service };
   const sites = picture.sites.map((site, index) => ({
     ...site,
     index,
@@ -48,14 +57,25 @@ export function readNetwork(picture) {
       for (const list of [flows, from.sends, to.receives]) list.push(flow);
     }
   }
-  return { sites, byId, links, flows, convergence: picture.convergence };
+  const classes = whole.classes.filter((total) => !service || total.service === chosen);
+  return {
+    sites,
+    byId,
+    links,
+    flows,
+    convergence: picture.convergence,
+    service,
+    services: whole.services.map(({ name }) => name),
+    classes: classes.map((total) => ({ ...total, demand: sum(PLACES, ({ key }) => total[key]) })),
+  };
 }
 
 export function readPlan(id, planned) {
   const targets = Object.entries(planned.to);
   const local = sum(targets, ([target, rate]) => (target === id ? rate : 0));
   const forwarded = sum(targets, ([target, rate]) => (target === id ? 0 : rate));
-  return { ...planned, local, forwarded, demand: local + forwarded + planned.cloud };
+  const refused = planned.refused ?? 0;
+  return { ...planned, local, forwarded, refused, demand: local + forwarded + planned.cloud + refused };
 }
 
 /** Many sites' plans as one. */

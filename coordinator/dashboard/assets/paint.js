@@ -2,8 +2,8 @@
 //
 // A mark is a site as it appears now: { site, x, y, radius, slices, faded }, in CSS pixels.
 
-import { figure } from "./format.js";
-import { clamp, quantile, sum } from "./network.js";
+import { figure } from "dashboard/format.js";
+import { clamp, quantile, sum } from "dashboard/network.js";
 
 const TURN = 2 * Math.PI;
 const BEND = 0.14; // flows bend to their right, so that two opposed ones stay apart

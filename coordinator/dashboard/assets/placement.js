@@ -1,7 +1,7 @@
 // Where each site goes on the map: at its position where that is known, and otherwise by its links.
 
-import { layOutGraph } from "./graph_layout.js";
-import { quantile, sum } from "./network.js";
+import { layOutGraph } from "dashboard/graph_layout.js";
+import { quantile, sum } from "dashboard/network.js";
 
 const KM_PER_DEGREE = 111.2;
 const RADIANS = Math.PI / 180;

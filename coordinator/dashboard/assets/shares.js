@@ -1,8 +1,8 @@
 // Small parts that several panels show: a site's state, and where work is served.
 
-import { el } from "./dom.js";
-import { figure, percent, rate } from "./format.js";
-import { PLACES } from "./network.js";
+import { el } from "dashboard/dom.js";
+import { figure, percent, rate } from "dashboard/format.js";
+import { PLACES, placesOf } from "dashboard/network.js";
 
 /** In order of urgency. */
 export const STATES = {
@@ -34,5 +34,15 @@ export function shareList(plan) {
       el("strong", {}, percent(plan[key] / plan.demand)),
     );
   if (plan.demand === 0) return el("p", { class: "quiet" }, "No requests arrive.");
-  return [shareBar(plan), el("ul", { class: "shares" }, PLACES.map(line))];
+  return [shareBar(plan), el("ul", { class: "shares" }, placesOf([plan]).map(line))];
+}
+
+/** A bar for each class of traffic in view. Nothing, where the list above it says as much. */
+export function classList({ classes, service }) {
+  const line = (total) => {
+    const name = el("span", {}, !service && [el("bdi", {}, total.service), " · "], el("bdi", {}, total.class));
+    return el("li", {}, name, el("span", { class: "quiet" }, `${rate(total.demand)}/s`), shareBar(total));
+  };
+  const busy = classes.filter((total) => total.demand > 0);
+  return busy.length > 1 && el("ul", { class: "classes", "aria-label": "Classes of traffic" }, busy.map(line));
 }

@@ -1,8 +1,8 @@
 // The table of sites: searched, sorted, and shown a page at a time so that its size costs nothing.
 
-import { card, el, fill, iconButton, siteButton } from "./dom.js";
-import { NONE, counted, figure } from "./format.js";
-import { clamp } from "./network.js";
+import { card, el, fill, iconButton, siteButton } from "dashboard/dom.js";
+import { NONE, counted, figure } from "dashboard/format.js";
+import { clamp } from "dashboard/network.js";
 
 const PAGE_ROWS = 15;
 const alphabetical = new Intl.Collator("en", { numeric: true }).compare;

@@ -1,0 +1,1 @@
+"""The coordinator as a running process: its settings, sockets and HTTP routes."""

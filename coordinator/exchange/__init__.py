@@ -1,0 +1,1 @@
+"""One solve as messages, at each level of privacy."""

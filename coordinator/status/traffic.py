@@ -1,0 +1,64 @@
+"""What the network's users got, from the reports in the nodes' heartbeats. A sealed node sends none."""
+
+from collections import defaultdict, deque
+from collections.abc import Mapping
+from typing import Any
+
+from msgspec import structs
+
+from protocol.traffic import NOTABLE_ERRORS, Report, Traffic, combined, summarise
+
+HISTORY_SECONDS, HISTORY_POINTS = 5.0, 180  # between two points, which makes a quarter of an hour
+MOST_TROUBLED = 20
+
+Document = dict[str, Any]
+
+
+def network_traffic(reports: Mapping[str, Report]) -> Document:
+    """Its size does not grow with the network. `troubled` starts with the sites whose users fare worst."""
+    parts = defaultdict[str, list[Traffic]](list)
+    for report in reports.values():
+        for service, traffic in report.services.items():
+            parts[service].append(traffic)
+    services = {service: combined(each) for service, each in parts.items()}
+    errors = {name: _error_rate(report) for name, report in reports.items()}
+    troubled = [name for name, report in reports.items() if _is_troubled(report)]
+    troubled.sort(key=lambda name: (not reports[name].proxy_down, -errors[name], name))
+    return _figures(combined(services.values())) | {
+        "services": {service: _figures(traffic) for service, traffic in services.items()},
+        "reporting": len(reports),
+        "observing": sum(report.observing for report in reports.values()),
+        "drained": sum(report.drained for report in reports.values()),
+        "troubled_count": len(troubled),
+        "troubled": [{"id": name} | site_traffic(reports[name]) for name in troubled[:MOST_TROUBLED]],
+    }
+
+
+def site_traffic(report: Report) -> Document:
+    states = {key: value for key, value in structs.asdict(report).items() if key != "services"}
+    return _figures(combined(report.services.values())) | states
+
+
+class History:
+    """The network's figures over time, for the dashboard's chart."""
+
+    def __init__(self) -> None:
+        self.points = deque[list[float | None]](maxlen=HISTORY_POINTS)
+
+    def add(self, time: float, traffic: Document) -> None:
+        figures = (traffic[key] for key in ("mean_ms", "predicted_mean_ms", "error_share"))
+        self.points.append([round(time), *(value and float(f"{value:.4g}") for value in figures)])
+
+
+def _figures(traffic: Traffic) -> Document:
+    return structs.asdict(summarise(traffic))
+
+
+def _error_rate(report: Report) -> float:
+    return sum(traffic.error_rate for traffic in report.services.values())
+
+
+def _is_troubled(report: Report) -> bool:
+    rate = sum(traffic.rate for traffic in report.services.values())
+    failing = rate > 0 and _error_rate(report) >= NOTABLE_ERRORS * rate
+    return failing or report.proxy_down or bool(report.ejected or report.down)

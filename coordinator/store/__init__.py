@@ -1,0 +1,1 @@
+"""What the coordinator keeps across a restart, and where."""
