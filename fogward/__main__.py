@@ -1,3 +1,14 @@
-from fogward.cli import main
+"""`python -m fogward`, which unlike the `fogward` command imports from the working folder first."""
 
-main()
+import sys
+
+from fogward import _name_clash
+
+try:
+    from fogward.cli import main
+
+    main()
+except ImportError:
+    if clash := _name_clash():
+        sys.exit(f"error: {clash}")
+    raise

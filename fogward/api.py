@@ -1,27 +1,25 @@
 """The functions that `fogward` exports."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from coordinator.options import Options
-from coordinator.plan import from_share
-from coordinator.supervisor import Progress
-from fogward.inprocess import solve_in_process
-from fogward.keyring import write_keyring
-from fogward.network import Network
-from fogward.result import Result, Round, as_round, make_result
+from coordinator.solver.options import Options
+from coordinator.solver.termination import Progress
+from fogward.planning.gathering import Gathering
+from fogward.planning.in_process import solve_services
+from fogward.planning.keyring import write_keyring
+from fogward.planning.problem import Problem
+from fogward.planning.result import Result, Round, as_round, make_result
 from fogward.scenario.model import Scenario
-from protocol.arrays import Floats
 from protocol.errors import InputError
-from protocol.files import check_writable
 from protocol.keys import KeyPair
-from protocol.messages import Share
+from protocol.runtime.files import check_writable
+from protocol.runtime.validation import validated
 from protocol.transcript import drafted
-from protocol.validation import validated
 
 OnRound = Callable[[Round], None]
 PathLike = str | os.PathLike[str]
@@ -38,23 +36,24 @@ def solve(
     """Plan `scenario` in this process.
 
     `options` are those of `fogward run`: algorithm, metric, rho, tolerance, max_rounds, time_limit,
-    model, energy_weight and privacy. `on_round` is called after each round. `transcript` and `keys` are
-    files to write for `fogward audit`. Raises InputError for a bad option.
+    model, energy_weight, cost_weight and privacy. `on_round` is called after each round. `transcript` and
+    `keys` are files to write for `fogward audit`. Raises InputError for a bad option.
     """
-    network, chosen = _prepared(scenario, options)
+    problem, chosen = _prepared(scenario, options)
     _check_keys(keys, transcript, chosen)
-    report = _reporter(network, on_round)
+    report = _reporter(problem, on_round)
     if transcript is None and chosen.privacy == "standard":
-        planner, outcome = solve_in_process(network, chosen, report)
-        return make_result(network, chosen, planner.best, outcome, processes=1)
-    from fogward.inmemory import solve_in_memory
+        plans, outcome = solve_services(problem, chosen, report)
+        return make_result(problem, chosen, plans, outcome, processes=1)
+    from fogward.planning.in_memory import solve_in_memory
 
+    run = Gathering(problem, report)
     pairs = {site.id: KeyPair.generate() for site in scenario.sites}
     with drafted(None if transcript is None else Path(transcript)) as draft:
-        shares, outcome = solve_in_memory(scenario, chosen, pairs, report, draft)
+        solve_in_memory(scenario, chosen, pairs, run, draft)
         if keys is not None:
             write_keyring(Path(keys), pairs)
-    return make_result(network, chosen, _flow(network, shares), outcome, processes=1)
+    return make_result(problem, chosen, run.plans(), run.outcome(), processes=1)
 
 
 def run_cluster(
@@ -72,30 +71,29 @@ def run_cluster(
     The nodes share `processes` processes: by default one each, up to 256. `on_join` is told how many
     nodes have joined. The rest is as for `solve`. Raises FogwardError if a process dies or hangs.
     """
-    from fogward.cluster.launcher import Launcher
+    from fogward.planning.cluster.launcher import Launcher
 
-    network, chosen = _prepared(scenario, options)
+    problem, chosen = _prepared(scenario, options)
     _check_keys(keys, transcript, chosen)
     if processes is not None and (not isinstance(processes, int | np.integer) or processes < 1):
         raise InputError(f"processes is {processes!r}; give a whole number of 1 or more")
-    launcher = Launcher(
-        scenario, chosen, processes, on_join or (lambda _: None), _reporter(network, on_round)
-    )
+    run = Gathering(problem, _reporter(problem, on_round))
+    launcher = Launcher(scenario, chosen, processes, on_join or (lambda _: None), run)
     with drafted(None if transcript is None else Path(transcript)) as draft:
-        run, outcome = launcher.run(draft)
+        launcher.run(draft)
         if keys is not None:
             write_keyring(Path(keys), launcher.keys)
-    return make_result(network, chosen, _flow(network, run.shares), outcome, int(run.processes))
+    return make_result(problem, chosen, run.plans(), run.outcome(), launcher.processes)
 
 
-def _prepared(scenario: Scenario, given: dict[str, Any]) -> tuple[Network, Options]:
+def _prepared(scenario: Scenario, given: dict[str, Any]) -> tuple[Problem, Options]:
     if not isinstance(scenario, Scenario):
         raise InputError(f"{scenario!r} is not a Scenario; read one with fogward.load_scenario(path)")
     plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in given.items()}
     options = validated({key: value for key, value in plain.items() if value is not None}, Options)
-    network = Network(scenario)
-    network.check(options.objective)
-    return network, options
+    problem = Problem(scenario)
+    problem.check(options.objective)
+    return problem, options
 
 
 def _check_keys(keys: PathLike | None, transcript: PathLike | None, options: Options) -> None:
@@ -108,9 +106,5 @@ def _check_keys(keys: PathLike | None, transcript: PathLike | None, options: Opt
     check_writable(Path(keys))
 
 
-def _reporter(network: Network, on_round: OnRound | None) -> Callable[[Progress], None]:
-    return lambda progress: on_round(as_round(progress, network)) if on_round else None
-
-
-def _flow(network: Network, shares: Mapping[str, Share]) -> Floats:
-    return network.flow_of({name: from_share(name, share) for name, share in shares.items()})
+def _reporter(problem: Problem, on_round: OnRound | None) -> Callable[[Progress], None]:
+    return lambda progress: on_round(as_round(progress, problem)) if on_round else None

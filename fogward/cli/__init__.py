@@ -1,6 +1,7 @@
 """The `fogward` command. Each subcommand is a module here, imported only when it is wanted."""
 
 import importlib
+import io
 import os
 import sys
 
@@ -14,8 +15,13 @@ COMMANDS = {
     "tradeoff": "tradeoff:tradeoff",
     "init": "membership:init",
     "coordinator": "daemons:coordinator",
+    "invite": "joining:invite",
+    "join": "joining:join",
+    "up": "daemons:up",
+    "check": "check:check",
     "node": "daemons:node",
     "proxy": "proxy:proxy",
+    "drain": "drain:drain",
     "keygen": "membership:keygen",
     "enrol": "membership:enrol",
     "revoke": "membership:revoke",
@@ -30,6 +36,8 @@ COMMANDS = {
 
 
 class _LazyGroup(click.Group):
+    """A group that imports each subcommand only when it is asked for, so that start-up stays quick."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -56,6 +64,8 @@ def main() -> None:
     """Run the command line, turning every expected failure into a message and an exit status."""
     # The arrays are too small to gain from BLAS threads, which would idle in every process.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that it cannot show is no failure
     try:
         sys.exit(fogward.main(prog_name="fogward", standalone_mode=False))
     except click.ClickException as error:

@@ -3,8 +3,8 @@
 from rich.console import Console
 from rich.table import Table
 
-from fogward.audit.findings import Findings, View
-from fogward.audit.methods import Estimate
+from fogward.experiments.audit.findings import Findings, View
+from fogward.experiments.audit.methods import Estimate
 
 SHOWN = 8
 VALUES = {

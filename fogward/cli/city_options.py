@@ -9,13 +9,13 @@ import click
 from rich.console import Console
 from rich.table import Table
 
-from fognode.site import MAX_RATE, MAX_TIME_MS
-from fogward.gtfs.traffic import Traffic, Window, read_traffic
-from fogward.importing.account import Account
-from fogward.importing.assembly import Assumptions, Servers
-from fogward.importing.linking import LinkRule
-from fogward.importing.places import Selection
-from fogward.importing.vehicles import REACH_M, note_traffic
+from fognode.model.site import MAX_RATE, MAX_TIME_MS
+from fogward.scenario.gtfs.traffic import Traffic, Window, read_traffic
+from fogward.scenario.importing.account import Account
+from fogward.scenario.importing.assembly import ASSUMED_FIELDS, Assumptions, Servers
+from fogward.scenario.importing.linking import LinkRule
+from fogward.scenario.importing.places import Selection
+from fogward.scenario.importing.vehicles import REACH_M, note_traffic
 
 _COLUMNS = {
     "lat": "latitudes",
@@ -29,7 +29,8 @@ Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 PATH = click.Path(path_type=Path)
 
 
-class _Amount(click.ParamType[float]):
+# ParamType takes no type argument before click 8.4.
+class _Amount(click.ParamType):  # type: ignore[type-arg]
     """A number within bounds, which NaN is not."""
 
     name = "number"
@@ -44,7 +45,7 @@ class _Amount(click.ParamType[float]):
         return number
 
 
-class _Degrees(click.ParamType[tuple[float, ...]]):
+class _Degrees(click.ParamType):  # type: ignore[type-arg]
     """Latitude and longitude, once for a point or twice for a box."""
 
     def __init__(self, name: str, example: str) -> None:
@@ -126,12 +127,15 @@ def city_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
+def given(name: str) -> bool:
+    """Whether the user gave an option, as against leaving it to its default."""
+    return click.get_current_context().get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE
+
+
 def refuse_without(needed: str, *names: str) -> None:
     """Refuse any of the options `names`, which would do nothing as `needed` was not given."""
-    context = click.get_current_context()
-    for name in names:
-        if context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE:
-            raise click.UsageError(f"--{name.replace('_', '-')} needs {needed}")
+    for name in filter(given, names):
+        raise click.UsageError(f"--{name.replace('_', '-')} needs {needed}")
 
 
 def selection_from(options: Mapping[str, Any]) -> Selection:
@@ -152,7 +156,7 @@ def selection_from(options: Mapping[str, Any]) -> Selection:
 def assumptions_from(options: Mapping[str, Any]) -> Assumptions:
     return Assumptions(
         Servers(
-            *(options[name] for name in ("service_rate", "max_response_ms", "cloud_rtt_ms", "user_rtt_ms"))
+            **{name: options[name] for name in ASSUMED_FIELDS}, chosen=tuple(filter(given, ASSUMED_FIELDS))
         ),
         LinkRule(
             options.get("links", "radius"), options["radius_m"], options["rtt_ms"], options["ms_per_km"]

@@ -1,10 +1,10 @@
-"""`fogward coordinator` and `fogward node`."""
+"""`fogward coordinator`, `node` and `up`: the daemons, in the foreground."""
 
 from pathlib import Path
 
 import click
 
-from protocol.lifecycle import run_daemon
+from protocol.runtime.lifecycle import run_daemon
 
 config_option = click.option(
     "--config", required=True, metavar="FILE", type=click.Path(path_type=Path), help="The daemon's TOML file."
@@ -20,7 +20,7 @@ def coordinator(config: Path) -> None:
     Example:
       fogward coordinator --config cluster/coordinator/coordinator.toml
     """
-    run_daemon("coordinator.daemon:CoordinatorDaemon", config)
+    run_daemon("coordinator.daemon.main:CoordinatorDaemon", config)
 
 
 @click.command(short_help="Run the daemon of one site.")
@@ -32,4 +32,18 @@ def node(config: Path) -> None:
     Example:
       fogward node --config cluster/nodes/centre/node.toml
     """
-    run_daemon("fognode.daemon:NodeDaemon", config)
+    run_daemon("fognode.daemon.main:NodeDaemon", config)
+
+
+@click.command(short_help="Run a site: its node and its HAProxy.")
+@config_option
+def up(config: Path) -> None:
+    """Run the node and the HAProxy of one site, and start either again if it ends.
+
+    SIGHUP reloads the settings. SIGTERM or Ctrl-C gives running requests up to 30 s to finish.
+
+    \b
+    Example:
+      fogward up --config site/node.toml
+    """
+    run_daemon("fognode.daemon.supervisor:Supervisor", config)

@@ -10,14 +10,14 @@ import click
 from msgspec import Meta, Struct
 from rich.console import Console
 
-from fognode.proxy.settings import parse_address
-from fognode.site import Milliseconds, Workers
+from fognode.model.site import Milliseconds, Workers
+from fognode.routing.addresses import parse_address
 from fogward.cli.output import deliver, json_option
-from fogward.demo.service import DemoService
-from fogward.demo.stopping import run_until_stopped
-from fogward.demo.users import Reply, send_all, shifting_calls
+from fogward.experiments.demo.service import DemoService
+from fogward.experiments.demo.stopping import run_until_stopped
+from fogward.experiments.demo.users import Reply, send_all, shifting_calls
 from protocol.errors import FogwardError, InputError
-from protocol.validation import validated
+from protocol.runtime.validation import validated
 
 PATIENCE_SECONDS = 30.0
 
@@ -26,12 +26,16 @@ _Rate = Annotated[float, Meta(gt=0, le=10_000, description="requests per second,
 
 
 class _Service(Struct):
+    """The options of the demo service, with their ranges."""
+
     service_rate: _Rate | None
     workers: Workers
     delay_ms: Milliseconds
 
 
 class _Demand(Struct):
+    """The options of the demo users, with their ranges."""
+
     rate: _Rate
     swing: Annotated[float, Meta(ge=0, le=1, description="a share from 0 to 1")]
     period: _Seconds

@@ -6,11 +6,12 @@ from typing import Any
 import click
 
 from fogward.cli.output import console, deliver, warn
+from fogward.cli.trace_options import take_replay
 from fogward.cli.traffic import show_summary, traffic_options
-from fogward.demo.stopping import run_until_stopped
-from fogward.loadtest.trial import LoadTest, Trial
+from fogward.experiments.demo.stopping import run_until_stopped
+from fogward.experiments.loadtest.trial import LoadTest, Trial
 from fogward.scenario.reader import load_scenario
-from protocol.validation import validated
+from protocol.runtime.validation import validated
 
 
 @click.command(short_help="Send real requests through HAProxy under a routing policy.")
@@ -29,10 +30,12 @@ def loadtest(scenario: Path, json_target: str | None, **options: Any) -> None:
     Example:
       fogward loadtest my-network --policy plan --slow 5 --seconds 60
     """
-    trial, network = validated(options, Trial), load_scenario(scenario)
+    network = load_scenario(scenario)
     warn(network.warnings)
+    replay = take_replay(network, options)
+    trial, network = validated(options, Trial), replay.scenario if replay else network
     with console(stderr=True).status("Preparing") as status:
-        test = LoadTest(network, trial)
+        test = LoadTest(network, trial, replay)
         status.update(f"Sending requests for {test.seconds:g} s")
         finding = run_until_stopped(test.run())
     if finding is None:

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,9 +20,10 @@ _PORT = click.IntRange(1, 65535)
 _config_option = click.option("--config", required=True, metavar="FILE", type=_PATH, help="coordinator.toml.")
 
 
-@click.command(short_help="Write settings and keys for a whole cluster.")
-@click.argument("scenario_folder", metavar="SCENARIO", type=_PATH)
-@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path, file_okay=False))
+@click.command(short_help="Write settings and keys for a new network.")
+@click.argument("scenario_folder", metavar="[SCENARIO]", type=_PATH)
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path, file_okay=False), required=False)
+@click.option("--empty", is_flag=True, help="With no SCENARIO: write only a coordinator, for sites to join.")
 @click.option(
     "--host", default="127.0.0.1", show_default=True, help="The coordinator's host, as nodes dial it."
 )
@@ -31,7 +33,8 @@ _config_option = click.option("--config", required=True, metavar="FILE", type=_P
 @click.option(
     "--peer-address",
     metavar="HOST:PORT",
-    help="For sites with a proxy: where each takes its neighbours' requests, such as {id}.example.net:8001.",
+    help="For sites with a proxy: where each takes its neighbours' requests, such as {id}.example.net:8001. "
+    "{label} is the id as Kubernetes allows it.",
 )
 @click.option(
     "--measure",
@@ -44,7 +47,8 @@ _config_option = click.option("--config", required=True, metavar="FILE", type=_P
 @json_option
 def init(
     scenario_folder: Path,
-    folder: Path,
+    folder: Path | None,
+    empty: bool,
     host: str,
     port: int,
     http_port: int,
@@ -57,10 +61,11 @@ def init(
     """Write DIR/coordinator and DIR/nodes/<id>, each ready to copy to its host.
 
     \b
-    Example:
+    Examples:
+      fogward init --empty fog --host coordinator.example.net
       fogward init my-city cluster --host coordinator.example.net
     """
-    from fogward.provision import provision
+    from fogward.provisioning.folders import provision
     from fogward.scenario.reader import load_scenario
 
     host = host.strip("[]")
@@ -68,6 +73,13 @@ def init(
         raise InputError(f"--host is {host!r}; give a host name or an address, and the port with --port")
     if port == http_port:
         raise InputError(f"--port and --http-port are both {port}; give two different ports")
+    if empty:
+        if folder is not None or privacy != "standard" or peer_address or measured:
+            raise InputError("--empty takes one DIR, and no SCENARIO, --privacy, --peer-address or --measure")
+        _init_empty(scenario_folder, host, port, http_port, force, json_target)
+        return
+    if folder is None:
+        raise InputError("give a SCENARIO and a DIR; or for a network that sites will join, --empty DIR")
     scenario = load_scenario(scenario_folder)
     warn(scenario.warnings)
     cluster = provision(
@@ -103,6 +115,26 @@ def init(
     )
 
 
+def _init_empty(
+    folder: Path, host: str, port: int, http_port: int, force: bool, json_target: str | None
+) -> None:
+    from fogward.provisioning.joining import found_network
+
+    had_key = (folder / "coordinator/coordinator.key").exists()
+    file = str(found_network(folder, host=host, port=port, http_port=http_port, force=force))
+
+    def show(console: Console) -> None:
+        console.out(
+            f"Wrote a coordinator with no sites to {folder}. Start it, and make a token for each site:"
+        )
+        console.out(f"  fogward coordinator --config {shlex.quote(file)}")
+        console.out(f"  fogward invite --config {shlex.quote(file)}")
+        if host == "127.0.0.1":
+            console.out("Sites will dial 127.0.0.1. For other hosts, run this again with --host and --force.")
+
+    deliver({"format": 1, "coordinator": file, "nodes": {}, "new_keys": int(not had_key)}, json_target, show)
+
+
 @click.command(short_help="Make a key for a node or a coordinator.")
 @click.argument("file", type=_PATH)
 @click.option("--show", is_flag=True, help="Print the public key of an existing FILE.")
@@ -114,8 +146,8 @@ def keygen(file: Path, show: bool, json_target: str | None) -> None:
     Example:
       fogward keygen node.key
     """
-    from protocol.files import check_writable
     from protocol.keys import KeyPair
+    from protocol.runtime.files import check_writable
 
     keys = KeyPair.read(file) if show else KeyPair.generate()
     if not show:
@@ -141,15 +173,16 @@ def enrol(name: str, public_key: str, config: Path, replace: bool, json_target: 
     Example:
       fogward enrol --config coordinator.toml docks "$(fogward keygen --show node.key)"
     """
-    from coordinator.enrolment import editing_enrolled
     from protocol.keys import parse_public_key
 
     key = parse_public_key(public_key, "PUBLIC_KEY")
-    with editing_enrolled(_enrolled_file(config)) as enrolled:
+
+    def add(enrolled: dict[str, bytes]) -> None:
         if enrolled.get(name, key) != key and not replace:
             raise InputError(f"{name!r} is enrolled with another key; add --replace to change it")
         enrolled[name] = key
-    _report("Enrolled", name, len(enrolled), json_target)
+
+    _report("Enrolled", name, _edit_enrolled(config, add), json_target)
 
 
 @click.command(short_help="Shut a node out.")
@@ -163,19 +196,26 @@ def revoke(name: str, config: Path, json_target: str | None) -> None:
     Example:
       fogward revoke --config coordinator.toml docks
     """
-    from coordinator.enrolment import editing_enrolled
 
-    path = _enrolled_file(config)
-    with editing_enrolled(path) as enrolled:
+    def remove(enrolled: dict[str, bytes]) -> None:
         if enrolled.pop(name, None) is None:
-            raise InputError(f"{name!r} is not enrolled; the names are in {path}")
-    _report("Revoked", name, len(enrolled), json_target)
+            raise InputError(f"{name!r} is not enrolled; `fogward status` gives the names")
+
+    _report("Revoked", name, _edit_enrolled(config, remove), json_target)
 
 
-def _enrolled_file(config: Path) -> Path:
-    from coordinator.config import read_config
+def _edit_enrolled(config: Path, change: Callable[[dict[str, bytes]], None]) -> int:
+    """Change the enrolled nodes, in whichever store the settings name. Gives their number."""
+    import asyncio
+    from contextlib import aclosing
 
-    return config.parent / read_config(config).enrolled_file
+    from coordinator.daemon.config import open_store, read_config
+
+    async def edit() -> int:
+        async with aclosing(open_store(read_config(config), config.parent)) as store:
+            return len(await store.edit_enrolled(change))
+
+    return asyncio.run(edit())
 
 
 def _report(done: str, name: str, count: int, json_target: str | None) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import click
 from rich.console import Console
 
-from protocol.files import check_writable, write_atomically
+from protocol.runtime.files import check_writable, write_atomically
 
 
 def _checked(_context: click.Context, _option: click.Parameter, value: str | None) -> str | None:

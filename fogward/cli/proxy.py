@@ -1,6 +1,8 @@
 """`fogward proxy`."""
 
+import asyncio
 import os
+import signal
 from pathlib import Path
 
 import click
@@ -14,20 +16,40 @@ from protocol.errors import InputError
 def proxy(config: Path) -> None:
     """Write HAProxy's configuration from the [proxy] table of node.toml, and become that HAProxy.
 
-    It serves with or without the node daemon, which steers it. SIGUSR2 reloads it.
+    It serves with or without the node daemon, which steers it and reloads it when the settings change.
 
     \b
     Example:
       fogward proxy --config cluster/nodes/centre/node.toml
     """
-    from fognode.config import read_config
-    from fognode.proxy.haproxy import HAProxy, haproxy_command
-    from fognode.proxy.rules import rules_alone
+    from fognode.daemon import learned
+    from fognode.daemon.config import read_config
+    from fognode.daemon.discovering import with_found_links
+    from fognode.daemon.drain import drain_mark
+    from fognode.daemon.probes import misfits
+    from fognode.haproxy.files import prepare
+    from fognode.haproxy.preflight import check_ports
+    from fognode.haproxy.process import haproxy_command
+    from fognode.routing.router import Router
 
-    settings = read_config(config)
+    settings = with_found_links(read_config(config), config)
     wiring = settings.wiring(config)
     if wiring is None:
         raise InputError(f"{config} has no [proxy] table; add one with listen, service and cloud")
-    command = haproxy_command(wiring.directory)
-    HAProxy(wiring).prepare(rules_alone(settings.profile().site))
+    command, rules = haproxy_command(wiring.directory), []
+    for (name, own), its_wiring in zip(settings.each_service().items(), wiring.each_service, strict=True):
+        router = Router(own.stated(), 0.0)
+        learned.recall(
+            learned.learned_file(config.parent / settings.state_file, name), router.learner, its_wiring
+        )
+        router.observes, router.drained = (
+            own.observes,
+            drain_mark(config.parent / settings.state_file).exists(),
+        )
+        rules.append(router.rules_unattended())
+    check_ports(wiring)
+    prepare(wiring, *rules)
+    for warning in [*settings.warnings(), *asyncio.run(misfits(wiring))]:
+        click.echo(f"warning: {warning}", err=True)
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
     os.execv(command[0], command)

@@ -1,4 +1,4 @@
-"""`fogward run`."""
+"""`fogward run`: plan a scenario on this machine, and print or write the result."""
 
 from pathlib import Path
 from typing import Any
@@ -7,7 +7,7 @@ import click
 
 from fogward.cli.output import deliver, json_option, warn
 from protocol.errors import InputError
-from protocol.files import check_writable
+from protocol.runtime.files import check_writable
 
 STOPPED_SHORT = 3
 
@@ -39,6 +39,12 @@ STOPPED_SHORT = 3
 )
 @click.option(
     "--energy-weight", type=float, metavar="MS_PER_JOULE", help="What a joule is worth in response time."
+)
+@click.option(
+    "--cost-weight",
+    type=float,
+    metavar="MS_PER_UNIT",
+    help="What one unit of the price of a million requests is worth in response time.",
 )
 @click.option(
     "--privacy",
@@ -74,7 +80,8 @@ def run(
 ) -> int:
     """Start a coordinator and a process for each node, and let them agree on the best plan.
 
-    SCENARIO is a folder with nodes.csv and links.csv. With none, a generated city is planned.
+    SCENARIO is a folder with nodes.csv and links.csv, and for several services, servers.csv and demand.csv.
+    With none, a generated city is planned.
     Exits 3 if it stops short of the tolerance; the plan is still feasible, and still written.
 
     \b
@@ -86,7 +93,7 @@ def run(
     from fogward.api import run_cluster, solve
     from fogward.cli.run_progress import RunProgress
     from fogward.cli.run_summary import show_summary
-    from fogward.report import write_report
+    from fogward.planning.report import write_report
     from fogward.scenario.generate import generated_city
     from fogward.scenario.reader import load_scenario
 

@@ -5,10 +5,12 @@ from typing import Self
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from fogward.cli.output import console
-from fogward.result import Round
+from fogward.planning.result import Round
 
 
 class RunProgress:
+    """A progress line on standard error, shown for the length of a `with` block."""
+
     def __init__(self, nodes: int) -> None:
         self._nodes = nodes
         terminal = console(stderr=True)

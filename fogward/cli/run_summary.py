@@ -1,11 +1,13 @@
 """What `fogward run` prints for a person."""
 
 import math
+from collections.abc import Sequence
 
 from rich.console import Console
 from rich.table import Table
 
-from fogward.result import PoweredNode, Result
+from coordinator.solver.plan import ClassTotal, class_totals
+from fogward.planning.result import PoweredNode, Result
 from fogward.scenario.model import Scenario
 
 BUSIEST = 5
@@ -23,20 +25,28 @@ def show_summary(console: Console, scenario: Scenario, result: Result) -> None:
     ends = zip(scenario.links.source.tolist(), scenario.links.target.tolist(), strict=True)
     size = f"{_counted(len(scenario.sites), 'site')}, {_counted(len(set(map(frozenset, ends))), 'link')}"
     console.print(f"{scenario.name}: {size}, {_figure(demand)} requests/s", style="bold")
+    totals = class_totals(result.flows)
     facts = Table.grid(padding=(0, 2))
     facts.add_column(style="dim", no_wrap=True)
     facts.add_column()
     facts.add_row("Mean response", _response(result))
+    if any(total.refused for total in totals):
+        facts.add_row("", "in which each refused request counts as its refusal_ms")
     if result.total_w is not None:
         facts.add_row("Energy", _energy(result))
+    if result.price_per_million:
+        facts.add_row("Price", f"{_figure(result.price_per_million)} for a million requests")
     if result.objective_ms is not None and not math.isclose(result.objective_ms, result.mean_response_ms):
         facts.add_row("Objective", f"{_figure(result.objective_ms)} ms")
     proof = f"within {result.gap:.3%} of the best; no plan is under {_figure(result.lower_bound_ms)} ms"
     facts.add_row("Certificate", proof + _VERDICTS[result.status])
     facts.add_row("Solved by", _method(result))
     if demand > 0:
-        facts.add_row("Work served", _destinations(result, demand))
+        facts.add_row("Work served", _destinations(totals, demand))
     console.print(facts)
+    if scenario.services:
+        console.print()
+        console.print(_classes(totals))
     if any(plan.load > 0 for plan in result.nodes.values()):
         console.print()
         console.print(_busiest(scenario, result))
@@ -65,12 +75,26 @@ def _method(result: Result) -> str:
     return f"{name}{sealed}: {_counted(result.rounds, 'round')}, {result.solve_seconds:.2f} s {where}"
 
 
-def _destinations(result: Result, demand: float) -> str:
-    local = sum(plan.to.get(name, 0.0) for name, plan in result.nodes.items())
-    cloud = sum(plan.cloud for plan in result.nodes.values())
-    forwarded = max(demand - local - cloud, 0.0)
-    parts = {"on site": local, "on neighbours": forwarded, "in the cloud": cloud}
-    return ", ".join(f"{rate / demand:.1%} {where}" for where, rate in parts.items())
+def _destinations(totals: Sequence[ClassTotal], demand: float) -> str:
+    rates = map(sum, zip(*map(_rates, totals), strict=True))
+    parts = zip(("on site", "on neighbours", "in the cloud", "refused"), rates, strict=True)
+    return ", ".join(f"{rate / demand:.1%} {where}" for where, rate in parts if rate or where != "refused")
+
+
+def _classes(totals: Sequence[ClassTotal]) -> Table:
+    table = Table(box=None, pad_edge=False, header_style="dim")
+    for heading in ("Service", "Class"):
+        table.add_column(heading, overflow="fold")
+    for heading in ("Demand", "On site", "Neighbours", "Cloud", "Refused"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for total in totals:
+        rates = _rates(total)
+        table.add_row(total.service, total.class_name, *(f"{rate:,.1f}" for rate in (sum(rates), *rates)))
+    return table
+
+
+def _rates(total: ClassTotal) -> tuple[float, ...]:
+    return total.local, total.forwarded, total.cloud, total.refused
 
 
 def _busiest(scenario: Scenario, result: Result) -> Table:

@@ -6,15 +6,29 @@ from typing import Any
 import click
 
 from fogward.cli.output import console, deliver, warn
+from fogward.cli.trace_options import take_replay
 from fogward.cli.traffic import show_summary, traffic_options
+from fogward.experiments.simulation import experiment
+from fogward.experiments.simulation.policies import Policies
+from fogward.experiments.simulation.servers import SERVER_KINDS
 from fogward.scenario.reader import load_scenario
-from fogward.simulation import experiment
-from fogward.simulation.policies import Policies
-from protocol.validation import validated
+from protocol.runtime.validation import validated
 
 
 @click.command()
-@click.option("--seconds", type=float, help="Simulated time.  [default: about 6,000 requests a site]")
+@click.option(
+    "--seconds", type=float, help="Simulated time.  [default: about 6,000 requests a site, or all of a trace]"
+)
+@click.option(
+    "--servers",
+    type=click.Choice(SERVER_KINDS),
+    default="queue",
+    show_default=True,
+    help="How a server uses its workers: first come first served, as cores that all share, or in batches.",
+)
+@click.option(
+    "--learn", is_flag=True, help="Tell the nodes no rates, sizes or times, so that they learn them."
+)
 @traffic_options
 def simulate(scenario: Path, json_target: str | None, **options: Any) -> None:
     """Simulate each request of SCENARIO under a routing policy.
@@ -23,10 +37,12 @@ def simulate(scenario: Path, json_target: str | None, **options: Any) -> None:
     Example:
       fogward simulate my-network --policy plan --surge 1.2
     """
-    chosen, network = validated(options, experiment.Experiment), load_scenario(scenario)
+    network = load_scenario(scenario)
     warn(network.warnings)
+    replay = take_replay(network, options)
+    chosen, network = validated(options, experiment.Experiment), replay.scenario if replay else network
     with console(stderr=True).status("Simulating"):
-        summary = experiment.simulate(Policies(network), chosen)
+        summary = experiment.simulate(Policies(network), chosen, replay)
     deliver(
         summary.to_dict(), json_target, lambda out: show_summary(out, f"{network.name}, simulated", summary)
     )

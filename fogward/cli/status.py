@@ -1,10 +1,13 @@
 """`fogward status`."""
 
+import contextlib
 import http.client
 import json
+import socket
 import time
 import urllib.parse
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,7 @@ from rich.console import Console
 
 from fogward.cli.output import deliver, json_option
 from protocol.errors import FogwardError, InputError
+from protocol.traffic import NOTABLE_ERRORS
 
 TIMEOUT_SECONDS = 10
 SHOWN = 10  # names in a list, and events
@@ -26,23 +30,41 @@ SHOWN = 10  # names in a list, and events
 @click.option("--token-file", type=click.Path(path_type=Path), metavar="FILE", help="The API's token.")
 @json_option
 def status(url: str | None, config: Path | None, token_file: Path | None, json_target: str | None) -> None:
-    """Ask the coordinator at URL (http://127.0.0.1:8080) for its plan, its nodes and recent events.
+    """Ask the coordinator at URL (http://127.0.0.1:8080) for its users' traffic, its plan and its nodes.
+
+    With --config, a standby hands the question on to the leader.
 
     \b
     Examples:
       fogward status
       fogward status --config cluster/coordinator/coordinator.toml
     """
-    from coordinator.config import read_config
-    from protocol.settings import read_token
+    from coordinator.daemon.config import read_config
+    from protocol.runtime.settings import read_token
 
     token = None
     if config is not None:
         settings = read_config(config).http
         url = url or settings.listen.replace("0.0.0.0:", "127.0.0.1:").replace("[::]:", "[::1]:")
         token = settings.token(config.parent)
-    document = _fetch(url or "127.0.0.1:8080", read_token(token_file) if token_file else token)
+    token = read_token(token_file) if token_file else token
+    document = _fetch(url or "127.0.0.1:8080", token)
+    if config is not None and (leader := _leader_within_reach(document)) is not None:
+        with contextlib.suppress(FogwardError):  # the standby's answer says where the leader is
+            document = _fetch(leader, token)
     deliver(document, json_target, lambda console: _show(console, document))
+
+
+def _leader_within_reach(document: dict[str, Any]) -> str | None:
+    """The API of the leader that a standby names, unless it is on the loopback of another host."""
+    from protocol.runtime.settings import is_loopback, split_address
+
+    leader = document.get("leader") if document.get("role") == "standby" else None
+    if leader is None or (
+        is_loopback(split_address(leader["http"])[0]) and leader["host"] != socket.gethostname()
+    ):
+        return None
+    return str(leader["http"])
 
 
 def _fetch(url: str, token: str | None) -> dict[str, Any]:
@@ -72,9 +94,58 @@ def _fetch(url: str, token: str | None) -> dict[str, Any]:
     return document
 
 
+def _show_traffic(console: Console, traffic: dict[str, Any]) -> None:
+    if traffic["rate"] is None:
+        console.print("Measured: no requests in the last 30 s", style="bold")
+    else:
+        errors = traffic["error_share"]
+        console.print(
+            f"Measured over 30 s: {traffic['rate']:,.1f} requests/s, of which {errors:.1%} fail",
+            style="bold red" if errors >= NOTABLE_ERRORS else "bold",
+        )
+    if traffic["mean_ms"] is not None:
+        mean_ms, p99_ms = traffic["mean_ms"], traffic["p99_ms"]
+        console.print(f"  a mean of {mean_ms:,.1f} ms, and a 99th percentile of about {p99_ms:,.0f} ms")
+    if traffic["predicted_mean_ms"] is not None:
+        verb = "would" if traffic["observing"] else "is predicted to"
+        console.print(f"  routing {verb} give a mean of {traffic['predicted_mean_ms']:,.1f} ms")
+    for site in traffic["troubled"][:SHOWN]:
+        console.print(f"  {site['id']}: {'; '.join(_faults(site))}", style="red")
+    if (more := traffic["troubled_count"] - SHOWN) > 0:
+        console.print(f"  and {more} more in trouble", style="red")
+    for state in ("observing", "drained"):
+        if traffic[state]:
+            console.print(f"  {state}: {traffic[state]} of {traffic['reporting']} sites")
+
+
+def _faults(site: dict[str, Any]) -> Iterator[str]:
+    if site["proxy_down"]:
+        yield "its proxy does not answer"
+    if (site["error_share"] or 0) >= NOTABLE_ERRORS:
+        yield f"{site['error_share']:.1%} of its requests fail"
+    if (site["refused_share"] or 0) >= NOTABLE_ERRORS:
+        yield f"{site['refused_share']:.1%} are refused, as every server is full or down"
+    for state in ("ejected", "down"):
+        if site[state]:
+            yield f"{state}: {', '.join(site[state])}"
+
+
 def _show(console: Console, document: dict[str, Any]) -> None:
     plan, states = document["plan"], {name: node["state"] for name, node in document["nodes"].items()}
-    if plan is None:
+    store, leader = document.get("store", {}), document.get("leader")
+    if store.get("error"):
+        console.print(f"Store: {store['error']}", style="bold red")
+    if document.get("role") == "standby":
+        where = (
+            f"The leader is on {leader['host']}: ask http://{leader['http']}" if leader else "Nobody leads."
+        )
+        console.print(f"This coordinator is standing by. {where}", style="bold")
+        return
+    if leader and store["kind"] == "etcd":
+        console.print(f"Leader: {leader['host']}, at http://{leader['http']}")
+    if (traffic := document.get("traffic")) and traffic["reporting"]:
+        _show_traffic(console, traffic)
+    if plan is None or not plan["node_count"]:
         console.print("No plan yet: the coordinator is waiting for nodes.", style="bold")
     else:
         force = "in force" if plan["in_force"] else "coming into force"
@@ -83,7 +154,8 @@ def _show(console: Console, document: dict[str, Any]) -> None:
             f"  {plan['status']}: within {plan['gap']:.3%} of the best after {plan['rounds']} rounds"
         )
         delay, rate = plan["mean_response_without_user_rtt_ms"], plan["total_arrival_rate"]
-        console.print(f"  {rate:,.0f} requests/s at a mean of {delay:.4g} ms, without the users' round trips")
+        mean = f"{rate:,.0f} requests/s at a mean of {delay:.4g} ms, without the users' round trips"
+        console.print(f"  {mean if rate >= 0.5 else 'for under one request a second'}")
     console.print(f"Nodes: {len(states)} enrolled, at {document['privacy']} privacy", style="bold")
     for state, count in Counter(states.values()).most_common():
         names = [name for name in states if states[name] == state]

@@ -1,4 +1,4 @@
-"""`fogward study`."""
+"""`fogward study`: repeat the paper's case study on a city, and write its figures."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,15 +13,15 @@ from rich.table import Table
 
 from fogward.cli import city_options as city
 from fogward.cli.output import console, deliver, json_option, warn
-from fogward.gtfs.traffic import Traffic
-from fogward.importing.account import Account
-from fogward.importing.places import read_places
-from fogward.study.city import LEAST_SITES, MOST_SITES, City, PowerFigures, make_city
-from fogward.study.claims import Claim, judge
-from fogward.study.findings import REFERENCE_LOAD, Findings, OnStep, investigate, percent
-from fogward.study.folder import PAGE, check_study_folder, write_study
-from fogward.study.generated import generated_inputs
-from fogward.study.page import scaling
+from fogward.experiments.study.city import LEAST_SITES, MOST_SITES, City, PowerFigures, make_city
+from fogward.experiments.study.claims import Claim, judge
+from fogward.experiments.study.findings import REFERENCE_LOAD, Findings, OnStep, investigate, percent
+from fogward.experiments.study.folder import PAGE, check_study_folder, write_study
+from fogward.experiments.study.generated import generated_inputs
+from fogward.experiments.study.page import scaling
+from fogward.scenario.gtfs.traffic import Traffic
+from fogward.scenario.importing.account import Account
+from fogward.scenario.importing.places import read_places
 
 _DOUBTFUL_GAP = 0.001
 

@@ -10,9 +10,10 @@ from rich.console import Console
 from rich.table import Table
 
 from fogward.cli.output import json_option
-from fogward.simulation.balancing import Tuning
-from fogward.simulation.policies import POLICIES
-from fogward.simulation.summary import Summary
+from fogward.cli.trace_options import TRACE_OPTIONS
+from fogward.experiments.simulation.balancing import Tuning
+from fogward.experiments.simulation.policies import POLICIES
+from fogward.experiments.simulation.summary import Summary
 
 _OPTIONS = (
     click.argument("scenario", type=click.Path(path_type=Path)),
@@ -39,6 +40,7 @@ _OPTIONS = (
         help="For leastconn and first. full: limits and weights by server. plain: one maxconn for all.",
     ),
     click.option("--seed", default=1, show_default=True, help="The same seed gives the same requests."),
+    *TRACE_OPTIONS,
     json_option,
 )
 
@@ -71,3 +73,19 @@ def show_summary(console: Console, heading: str, summary: Summary) -> None:
     )
     table.add_row("Errors", f"{summary.errors:,}")
     console.print(table)
+    if summary.classes:
+        console.print()
+        console.print(_classes(summary))
+
+
+def _classes(summary: Summary) -> Table:
+    table = Table(box=None, pad_edge=False, header_style="dim")
+    for heading in ("Service", "Class"):
+        table.add_column(heading, overflow="fold")
+    for heading in ("On site", "Neighbours", "Cloud", "Refused", "Mean ms"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    for own in summary.classes:
+        counts = (f"{count:,}" for count in (own.local, own.forwarded, own.cloud, own.refused))
+        mean = "-" if own.mean_response_ms is None else f"{own.mean_response_ms:,.1f}"
+        table.add_row(own.service, own.class_name, *counts, mean)
+    return table

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fognode.site import Site
+from fognode.model.site import Site
 from fogward.scenario.geography import METRES_PER_DEGREE, distinct_pairs, nearest_pairs
 from fogward.scenario.model import Links, Scenario
-from protocol.arrays import Floats, Indices
 from protocol.errors import InputError
 from protocol.names import MAX_NODES
+from protocol.solver.arrays import Floats, Indices
 
 _SERVICE_RATES = (100.0, 200.0, 400.0, 800.0)
 _QUARTERS = ("east", "north", "west", "south")

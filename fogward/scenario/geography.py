@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from protocol.arrays import Floats, Indices
+from protocol.solver.arrays import Floats, Indices
 
 EARTH_RADIUS_M = 6_371_008.8
 METRES_PER_DEGREE = EARTH_RADIUS_M * np.pi / 180

@@ -3,7 +3,7 @@
 import tomllib
 from pathlib import Path
 
-from fogward.tables.text import examine, file_source
+from fogward.scenario.tables.text import examine, file_source
 from protocol.errors import InputError
 
 FORMAT = 1

@@ -9,14 +9,15 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from fognode.site import Site
+from fognode.model.site import Site
+from fogward.scenario.folder import SUFFIXES, TABLES
 from fogward.scenario.manifest import COMPLETE, INCOMPLETE, MANIFEST
 from fogward.scenario.model import Scenario
-from fogward.tables.writing import Cell, csv_text
+from fogward.scenario.services import SERVICE_FILES, SUMMED, service_texts
+from fogward.scenario.tables.writing import Cell, csv_text
 from protocol.errors import InputError
-from protocol.files import write_atomically
+from protocol.runtime.files import write_atomically
 
-_FILES = ("nodes.csv", "links.csv")
 _BATCH_ROWS = 1 << 14
 
 
@@ -32,8 +33,14 @@ def check_folder(folder: Path) -> None:
 def check_destination(folder: Path, *, replace: bool) -> None:
     """Refuse a place where a scenario cannot go, before the work of making one is done."""
     check_folder(folder)
-    if not replace and folder.exists() and any(file.name.casefold() in _FILES for file in folder.iterdir()):
+    held = {file.name.casefold() for file in folder.iterdir()} if folder.exists() else set()
+    if not replace and held & {name + suffix for name in TABLES for suffix in SUFFIXES}:
         raise InputError(f"{folder} already holds a scenario; give another folder, or --force to replace it")
+    if {"servers.xlsx", "demand.xlsx"} <= held:
+        raise InputError(
+            f"{folder} has servers.xlsx and demand.xlsx, which would be read with the new scenario; "
+            "move them, or give another folder"
+        )
 
 
 def write_scenario(scenario: Scenario, path: str | os.PathLike[str], *, replace: bool = False) -> None:
@@ -49,12 +56,15 @@ def write_scenario(scenario: Scenario, path: str | os.PathLike[str], *, replace:
     draft = (folder if existing else folder.parent) / f".{secrets.token_hex(6)}.draft"
     draft.mkdir()
     try:
-        write_atomically(draft / "nodes.csv", _nodes_text(scenario.sites))
-        write_atomically(draft / "links.csv", _links_text(scenario))
-        write_atomically(draft / MANIFEST, COMPLETE)
+        texts = {"nodes.csv": _nodes_text(scenario), "links.csv": _links_text(scenario)}
+        texts |= service_texts(scenario) | {MANIFEST: COMPLETE}
+        for name, text in texts.items():
+            write_atomically(draft / name, text)
         if existing:
             write_atomically(folder / MANIFEST, INCOMPLETE)
-            for name in (*_FILES, MANIFEST):
+            for name in SERVICE_FILES:
+                (folder / name).unlink(missing_ok=True)
+            for name in texts:
                 (draft / name).replace(folder / name)
         else:
             draft.rename(folder)
@@ -62,11 +72,13 @@ def write_scenario(scenario: Scenario, path: str | os.PathLike[str], *, replace:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _nodes_text(sites: tuple[Site, ...]) -> str:
+def _nodes_text(scenario: Scenario) -> str:
+    sites = scenario.sites
     names = [
         field.name
         for field in msgspec.structs.fields(Site)
         if field.required or any(getattr(site, field.name) != field.default for site in sites)
+        if not (scenario.services and field.name in SUMMED)
     ]
     return csv_text(names, ([getattr(site, name) for name in names] for site in sites))
 
@@ -77,17 +89,18 @@ def _links_text(scenario: Scenario) -> str:
     pair, back = links.source * len(ids) + links.target, links.target * len(ids) + links.source
     order = np.argsort(pair)
     reverse = order[np.searchsorted(pair[order], back).clip(max=len(links) - 1)]
-    one_way = (pair[reverse] != back) | (links.rtt_ms[reverse] != links.rtt_ms)
+    values = {"rtt_ms": links.rtt_ms} | ({} if links.price is None else {"price": links.price})
+    one_way = pair[reverse] != back
+    for column in values.values():
+        one_way |= column[reverse] != column
     listed = order[(one_way | (links.source < links.target))[order]]
-    header = ["source", "target", "rtt_ms", "one_way"][: 4 if one_way.any() else 3]
+    columns = values | ({"one_way": one_way} if one_way.any() else {})
 
     def rows() -> Iterator[tuple[Cell, ...]]:
         for start in range(0, len(listed), _BATCH_ROWS):
             batch = listed[start : start + _BATCH_ROWS]
-            columns = (
-                column[batch].tolist() for column in (links.source, links.target, links.rtt_ms, one_way)
-            )
-            for source, target, rtt_ms, single in zip(*columns, strict=True):
-                yield (ids[source], ids[target], rtt_ms, single)[: len(header)]
+            cells = (column[batch].tolist() for column in (links.source, links.target, *columns.values()))
+            for source, target, *rest in zip(*cells, strict=True):
+                yield ids[source], ids[target], *rest
 
-    return csv_text(header, rows())
+    return csv_text(["source", "target", *columns], rows())

@@ -1,0 +1,215 @@
+"""`fogward invite` and `fogward join`."""
+
+import asyncio
+import logging
+import os
+import re
+import shlex
+import sys
+import time
+from contextlib import aclosing, suppress
+from pathlib import Path
+from typing import Any
+
+import click
+from rich.console import Console
+
+from fogward.cli.output import deliver, json_option, warn
+from protocol.errors import InputError
+
+TOKEN_VARIABLE = "FOGWARD_JOIN_TOKEN"
+LONGEST_SECONDS = 366 * 86_400
+
+_PATH = click.Path(path_type=Path)
+_UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
+
+
+@click.command(short_help="Make a token with which a new site can join.")
+@click.option("--config", required=True, metavar="FILE", type=_PATH, help="coordinator.toml.")
+@click.option(
+    "--uses", type=click.IntRange(1, 100_000), default=1, show_default=True, help="Sites that may join."
+)
+@click.option(
+    "--expires", default="1h", show_default=True, metavar="TIME", help="Such as 90s, 30m, 12h or 7d."
+)
+@click.option(
+    "--address",
+    "addresses",
+    multiple=True,
+    metavar="HOST:PORT",
+    help="Where the site reaches the coordinator; repeat it for standbys.  [default: advertise in FILE]",
+)
+@click.option("--list", "listing", is_flag=True, help="Show the tokens that have been made, and make none.")
+@click.option("--revoke", metavar="ID", help="Withdraw a token, by the id that --list shows.")
+@json_option
+def invite(
+    config: Path,
+    uses: int,
+    expires: str,
+    addresses: tuple[str, ...],
+    listing: bool,
+    revoke: str | None,
+    json_target: str | None,
+) -> None:
+    """Print a token for `fogward join`. It is a secret, and cannot be shown again.
+
+    \b
+    Examples:
+      fogward invite --config fog/coordinator/coordinator.toml
+      fogward invite --config fog/coordinator/coordinator.toml --uses 10 --expires 1d
+    """
+    from fognode.routing.addresses import parse_address
+    from fogward.provisioning import joining
+    from protocol.runtime.settings import is_loopback, split_address
+
+    if listing or revoke is not None:
+        asyncio.run(_list_tokens(config, revoke, json_target))
+        return
+    if len(addresses) > 16:
+        raise InputError("--address is given more than 16 times; give one name that has all the addresses")
+    places = [str(parse_address(address, "--address")) for address in addresses]
+    token, made = asyncio.run(joining.invite(config, uses, _seconds(expires), places))
+    result = {"format": 1, "token": token.text(), "id": made.id, "uses": uses, "expires": made.expires}
+    if json_target not in (None, "-"):
+        os.umask(0o077)
+    deliver(result, json_target, lambda _: click.echo(token.text()))
+    if sys.stdout.isatty():
+        local = all(is_loopback(split_address(address)[0]) for address in token.coordinators)
+        click.echo(
+            f"For {uses} site{'s' * (uses > 1)}, until {_date(made.expires)}, by way of "
+            f"{', '.join(token.coordinators)}{', which only this host can reach' * local}. On the site:\n"
+            "  fogward join TOKEN --dir site --id NAME --service HOST:PORT",
+            err=True,
+        )
+
+
+async def _list_tokens(config: Path, revoke: str | None, json_target: str | None) -> None:
+    from coordinator.daemon.config import open_store, read_config
+
+    async with aclosing(open_store(read_config(config), config.parent)) as store:
+        if revoke is not None:
+            await store.edit_invitations(lambda known: known.with_revoked(revoke))
+        entries = (await store.read_invitations()).entries
+    rows = [
+        {
+            "id": one.id,
+            "state": one.state(time.time()),
+            "used": one.used,
+            "uses": one.uses,
+            "expires": one.expires,
+        }
+        for one in entries
+    ]
+
+    def show(console: Console) -> None:
+        console.out(f"{'ID':10}{'STATE':9}{'USED':14}EXPIRES" if entries else "There are no tokens.")
+        for one in entries:
+            used = f"{one.used} of {one.uses}"
+            console.out(f"{one.id:10}{one.state(time.time()):9}{used:14}{_date(one.expires)}")
+
+    deliver({"format": 1, "tokens": rows}, json_target, show)
+
+
+def _seconds(text: str) -> float:
+    found = re.fullmatch(r"(?a)\s*(\d{1,9}(?:\.\d{1,9})?)\s*([smhd]?)\s*", text.lower())
+    if not found or not 0 < (seconds := float(found[1]) * _UNITS[found[2]]) <= LONGEST_SECONDS:
+        raise InputError(
+            f"--expires is {text[:40]!r}; give a time of up to a year, such as 90s, 30m, 12h or 7d"
+        )
+    return seconds
+
+
+def _date(unix_time: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(unix_time))
+
+
+@click.command(short_help="Add this host to a network, with a token.")
+@click.argument("token", required=False, envvar=TOKEN_VARIABLE)
+@click.option("--token-file", type=_PATH, metavar="FILE", help="Read the token from FILE.")
+@click.option(
+    "--dir", "folder", required=True, type=click.Path(path_type=Path, file_okay=False), metavar="DIR"
+)
+@click.option("--id", "name", metavar="ID", help="The site's name.  [default: this host's]")
+@click.option("--listen", default="0.0.0.0:8000", show_default=True, metavar="HOST:PORT", help="For users.")
+@click.option(
+    "--peer-listen", default="0.0.0.0:8001", show_default=True, metavar="HOST:PORT", help="For neighbours."
+)
+@click.option(
+    "--service", multiple=True, metavar="ADDRESS", help="This site's service; repeat it for replicas."
+)
+@click.option("--cloud", metavar="ADDRESS", help="The service in the cloud, if there is one.")
+@click.option("--advertise", metavar="HOST:PORT", help="Where neighbours reach --peer-listen, if elsewhere.")
+@click.option("--protocol", type=click.Choice(["http", "h2", "grpc"]), help="The service's.  [default: http]")
+@click.option("--health-path", metavar="PATH", help="For health checks of the service.  [default: /]")
+@click.option("--http-listen", metavar="HOST:PORT", help="Serve the node's metrics at this loopback address.")
+@json_option
+def join(
+    token: str | None,
+    token_file: Path | None,
+    folder: Path,
+    name: str | None,
+    listen: str,
+    peer_listen: str,
+    service: tuple[str, ...],
+    cloud: str | None,
+    advertise: str | None,
+    protocol: str | None,
+    health_path: str | None,
+    http_listen: str | None,
+    json_target: str | None,
+) -> None:
+    """Make a key in DIR, enrol it with the coordinator that made TOKEN, and write DIR/node.toml.
+
+    To keep the token out of the process list, use --token-file or set FOGWARD_JOIN_TOKEN.
+
+    \b
+    Example:
+      fogward join "$token" --dir site --id docks --service 127.0.0.1:9000
+    """
+    import socket
+
+    from fognode.daemon.discovering import advertised
+    from fogward.provisioning import joining
+    from protocol.joining import Token
+    from protocol.runtime.settings import is_loopback, read_text, split_address
+
+    text = read_text(token_file) if token_file else token
+    if not text:
+        raise InputError(
+            f"give the token that `fogward invite` printed, or --token-file, or {TOKEN_VARIABLE}"
+        )
+    invitation, file = Token.parse(text), folder / "node.toml"
+    proxy = {
+        "listen": listen,
+        "peer_listen": peer_listen,
+        "service": service[0] if len(service) == 1 else service,
+    }
+    tables: dict[str, dict[str, Any]] = {
+        "proxy": {key: value or None for key, value in proxy.items()}
+        | {"cloud": cloud, "protocol": protocol, "health_path": health_path},
+        "discovery": {"advertise": advertise},
+    }
+    if http_listen:
+        tables["http"] = {"listen": http_listen}
+    logging.getLogger("fognode").disabled = True  # its news of the connection is meant for a daemon's log
+    settings = joining.site_settings(invitation, socket.gethostname() if name is None else name, tables)
+    config, address = joining.join(invitation, folder, settings), None
+    with suppress(OSError):
+        address = advertised(config)
+    warn(joining.misgivings(config, file))
+    if not service:
+        warn(["with no --service, this site only forwards"])
+    if (
+        address
+        and is_loopback(split_address(address)[0])
+        and not is_loopback(split_address(config.coordinators[0])[0])
+    ):
+        warn([f"other hosts cannot reach {address}; change peer_listen, or set advertise in [discovery]"])
+
+    def show(console: Console) -> None:
+        console.out(
+            f"Joined as {config.id!r}. Users come to {listen}, and neighbours to {address or peer_listen}."
+        )
+        console.out(f"Start it with:\n  fogward up --config {shlex.quote(str(file))}")
+
+    deliver({"format": 1, "node": config.id, "config": str(file), "advertise": address}, json_target, show)

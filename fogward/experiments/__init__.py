@@ -1,0 +1,1 @@
+"""Ways to put Fogward to the test: simulation, load tests, audits and studies."""

@@ -1,0 +1,45 @@
+"""Loopback has no distance, so each link of a load test passes through a relay that adds its delay."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+
+from fognode.routing.addresses import Address
+
+
+@contextlib.asynccontextmanager
+async def at_a_distance(target: Address, rtt: float) -> AsyncIterator[Address]:
+    """Gives another address for `target`, at which bytes take half of `rtt` seconds each way."""
+    connections: set[asyncio.Task[None]] = set()
+
+    async def relay(near: tuple[asyncio.StreamReader, asyncio.StreamWriter]) -> None:
+        with contextlib.closing(near[1]), contextlib.suppress(OSError):
+            far = await asyncio.open_connection(target.host, target.port)
+            with contextlib.closing(far[1]):
+                await asyncio.gather(_delay(near[0], far[1], rtt / 2), _delay(far[0], near[1], rtt / 2))
+
+    def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        task = asyncio.create_task(relay((reader, writer)))
+        connections.add(task)
+        task.add_done_callback(connections.discard)
+
+    server = await asyncio.start_server(accept, target.host, 0, backlog=1024)
+    try:
+        yield target._replace(port=server.sockets[0].getsockname()[1])
+    finally:
+        server.close()
+        for task in connections:
+            task.cancel()
+        await asyncio.gather(*connections, return_exceptions=True)
+
+
+async def _delay(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, seconds: float) -> None:
+    def deliver(data: bytes) -> None:
+        if not writer.is_closing():
+            writer.write(data)
+
+    with contextlib.suppress(OSError):
+        while data := await reader.read(65536):
+            asyncio.get_running_loop().call_later(seconds, deliver, data)
+    await asyncio.sleep(seconds)
+    writer.close()

@@ -1,0 +1,232 @@
+"""Following each request to its response: through a proxy, over a link with a fixed delay, to a server."""
+
+from array import array
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from math import inf
+from random import Random
+from typing import NamedTuple
+
+import numpy as np
+
+from fognode.learning.traffic import Outcome, Place, Sample
+from fognode.model.demand import Demand
+from fognode.routing.prices import Line
+from fogward.experiments.simulation.events import Events
+from fogward.experiments.simulation.servers import ServerKind, server_of
+from fogward.experiments.simulation.workload import Workload
+from fogward.scenario.model import Scenario
+from protocol.solver.arrays import Floats
+
+
+class Quote(NamedTuple):
+    line: Line | None  # None if the server is shut
+    pressure: float
+    present: int
+
+
+@dataclass(slots=True, eq=False)
+class Path:
+    """A way from a site to a server, its own or a neighbour's. A proxy sees only `open`, and only its own."""
+
+    source: int
+    target: int
+    rtt: float
+    open: int = 0  # requests in flight; on a site's path to itself, everyone's requests at its server
+    sent: int = 0  # in all, likewise
+
+
+@dataclass(eq=False)
+class Paths:
+    local: Path
+    links: list[Path] = field(default_factory=list)  # nearest first
+
+
+def paths_of(scenario: Scenario) -> list[Paths]:
+    paths = [Paths(Path(site, site, 0.0)) for site in range(len(scenario.sites))]
+    links = scenario.links
+    for rtt_ms, source, target in sorted(
+        zip(links.rtt_ms.tolist(), links.source.tolist(), links.target.tolist(), strict=True)
+    ):
+        paths[source].links.append(Path(source, target, rtt_ms / 1000))
+    return paths
+
+
+@dataclass(slots=True, eq=False)
+class Tally:
+    """What became of the measured requests of one class of one service."""
+
+    local: int = 0
+    forwarded: int = 0
+    cloud: int = 0
+    refused: int = 0
+    errors: int = 0
+    total_ms: float = 0.0  # of those that were answered
+
+
+def may_take(kind: Demand | None, path: Path) -> bool:
+    return kind is None or path.source == path.target or 1000 * path.rtt <= kind.longest_link_ms + 1e-9
+
+
+def draw_class(demands: Sequence[Demand], random: Random) -> Demand | None:
+    """The class of a site's next request, or None if it names none."""
+    return random.choices(demands, [own.arrival_rate for own in demands])[0] if demands else None
+
+
+class Proxy:
+    """One site's proxy. A policy overrides `choose`, and whichever of the rest it needs."""
+
+    def __init__(self, paths: Paths) -> None:
+        self.local, self.links = paths.local, paths.links
+        self.arrivals = 0
+        self.report: Callable[[Sample, float], None] | None = None  # is told of each request that ends
+
+    def choose(self, now: float, kind: Demand | None = None) -> Path | None:
+        """Where a user's request of that class goes. None is the cloud, or a refusal if that is barred."""
+        raise NotImplementedError
+
+    def admit(self, now: float) -> bool:
+        """A request is about to join this site's queue. If it may not, its sender tries the cloud."""
+        return True
+
+    def quote(self, now: float) -> Quote | None:
+        """What goes back with a response to a neighbour."""
+        return None
+
+    def hear(self, link: Path, quote: Quote, now: float) -> None:
+        """A neighbour's response has come back, and `link.open` no longer counts it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """What became of the requests that were measured."""
+
+    response_ms: Floats  # with the user's round trip
+    load: Floats  # requests/s at each server
+    forwarded: int
+    to_cloud: int
+    errors: int = 0
+    classes: dict[tuple[str, str], Tally] = field(
+        default_factory=dict
+    )  # by service and class, if any is named
+    refusals_ms: float = 0.0  # what all the refusals count as
+
+    @classmethod
+    def together(cls, parts: Sequence["Observed"]) -> "Observed":
+        """Several services as one, with their servers end to end."""
+        return cls(
+            np.concatenate([part.response_ms for part in parts]),
+            np.concatenate([part.load for part in parts]),
+            sum(part.forwarded for part in parts),
+            sum(part.to_cloud for part in parts),
+            sum(part.errors for part in parts),
+            {key: tally for part in parts for key, tally in part.classes.items()},
+            sum(part.refusals_ms for part in parts),
+        )
+
+
+@dataclass(slots=True, eq=False)
+class _Request:
+    path: Path
+    began: float
+    work: float
+    kind: Demand | None
+    queued: float = 0.0
+    found: int = 0
+    quote: Quote | None = None
+
+
+class Simulation:
+    """One run. Anything else that is to happen during it can be put in `events` before `play`."""
+
+    def __init__(self, scenario: Scenario, proxies: Sequence[Proxy], kind: ServerKind = "queue") -> None:
+        sites, self.events = scenario.sites, Events()
+        self.servers = [server_of(site, kind, self.events, self._finish) for site in sites]
+        self._proxies = proxies
+        self._user = [site.user_rtt_ms / 1000 for site in sites]
+        self._cloud = [site.cloud_rtt_ms / 1000 for site in sites]
+        self._responses, self._served = array("d"), [0] * len(sites)
+        self._forwarded, self._warm_up = 0, 0.0
+        (self._service,) = scenario.each_service()
+        self._tallies: defaultdict[str, Tally] = defaultdict(Tally)
+        self._refusals_ms = 0.0
+
+    def play(self, workload: Workload) -> Observed:
+        events, proxies, self._warm_up = self.events, self._proxies, workload.warm_up
+        demands, random = self._service.demands, Random(len(workload.time))
+        for now, site, work in workload.requests():
+            events.run_until(now)
+            proxy = proxies[site]
+            proxy.arrivals += 1
+            kind = draw_class(demands[site], random)
+            path = proxy.choose(now, kind)
+            if path is None:
+                self._to_cloud(site, kind, now, now)
+            elif path is proxy.local:
+                self._arrive(_Request(path, now, work, kind), now)
+            else:
+                path.open, path.sent = path.open + 1, path.sent + 1
+                events.at(now + path.rtt / 2, self._arrive, _Request(path, now, work, kind))
+        events.run_until(inf)
+        load = np.array(self._served) / (workload.end - workload.warm_up)
+        to_cloud = len(self._responses) - sum(self._served)
+        classes = {(self._service.name, name): tally for name, tally in self._tallies.items()}
+        response_ms = 1000 * np.array(self._responses)
+        return Observed(response_ms, load, self._forwarded, to_cloud, 0, classes, self._refusals_ms)
+
+    def _arrive(self, request: _Request, now: float) -> None:
+        path = request.path
+        proxy = self._proxies[path.target]
+        if not proxy.admit(now):
+            self._to_cloud(path.source, request.kind, request.began, now + path.rtt / 2)
+            if path is not proxy.local:
+                self.events.at(now + path.rtt / 2, self._return, request)
+            return
+        local = proxy.local
+        request.queued, request.found = now, local.open
+        local.open, local.sent = local.open + 1, local.sent + 1
+        self.servers[path.target].take(request, request.work, now)
+
+    def _finish(self, request: _Request, now: float) -> None:
+        path = request.path
+        proxy = self._proxies[path.target]
+        proxy.local.open -= 1
+        if proxy.report is not None:
+            seconds = now - request.queued
+            proxy.report(Sample(Place.LOCAL, Outcome.SERVED, seconds, request.found, proxy.local.open), now)
+        if path is not proxy.local:
+            request.quote = proxy.quote(now)
+            self.events.at(now + path.rtt / 2, self._return, request)
+        if request.began >= self._warm_up:
+            self._responses.append(now + path.rtt / 2 - request.began + self._user[path.source])
+            self._served[path.target] += 1
+            self._forwarded += path is not proxy.local
+            if request.kind is not None:
+                tally = self._tallies[request.kind.name]
+                tally.local += path is proxy.local
+                tally.forwarded += path is not proxy.local
+                tally.total_ms += 1000 * self._responses[-1]
+
+    def _return(self, request: _Request, now: float) -> None:
+        request.path.open -= 1
+        if request.quote is not None:
+            self._proxies[request.path.source].hear(request.path, request.quote, now)
+
+    def _to_cloud(self, site: int, kind: Demand | None, began: float, now: float) -> None:
+        """The cloud has no queue, so the response time is known at once."""
+        seconds, report = self._cloud[site], self._proxies[site].report
+        if kind is not None and not kind.cloud:
+            if began >= self._warm_up:
+                self._tallies[kind.name].refused += 1
+                self._refusals_ms += kind.refusal_ms
+            return
+        if kind is not None and kind.cloud_rtt_ms is not None:
+            seconds = kind.cloud_rtt_ms / 1000
+        if report is not None:
+            self.events.at(now + seconds, report, Sample(Place.CLOUD, Outcome.SERVED, seconds))
+        if began >= self._warm_up:
+            self._responses.append(now + seconds - began + self._user[site])
+            if kind is not None:
+                self._tallies[kind.name].cloud += 1
+                self._tallies[kind.name].total_ms += 1000 * self._responses[-1]

@@ -1,0 +1,113 @@
+"""Fogward's nodes in the simulator: the daemon's own learning and routing, with an instant planner."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from msgspec import structs
+
+from coordinator.solver.plan import NodePlan
+from fognode.control.routes import Routes
+from fognode.learning.learner import FIRST_GUESSES, Stated
+from fognode.learning.traffic import Destination, Place, Reading, Sample
+from fognode.routing.router import READ_SECONDS, Router
+from fognode.routing.rules import QUOTE_SECONDS, Rules
+from fogward.api import solve
+from fogward.experiments.simulation.engine import Simulation, paths_of
+from fogward.experiments.simulation.proxies import Priced
+from fogward.experiments.simulation.servers import ServerKind
+from fogward.experiments.simulation.workload import Workload
+from fogward.scenario.model import Scenario
+from protocol.solver.rounds import Objective
+
+# On a slow network the nodes' periods are stretched, until a site gets this many requests in each on average.
+REQUESTS_PER_READING = 10
+READINGS_PER_PLAN = 3
+
+
+class Nodes:
+    """With `learn`, a node is told only its limits and its links' delays, and plans follow what it learns."""
+
+    def __init__(self, scenario: Scenario, learn: bool) -> None:
+        self._scenario, self._learn = scenario, learn
+        self._names = names = [site.id for site in scenario.sites]
+        self.routers: list[Router] = []
+        self._proxies: list[Priced] = []
+        (service,) = scenario.each_service()
+        for site, demands, paths in zip(scenario.sites, service.demands, paths_of(scenario), strict=True):
+            guesses = FIRST_GUESSES if learn and site.service_rate else {}
+            rtt_ms: dict[str, float | None] = {names[link.target]: 1000 * link.rtt for link in paths.links}
+            stated = Stated(structs.replace(site, **guesses), frozenset(guesses), rtt_ms, demands=demands)
+            self.routers.append(Router(stated, 0.0))
+            self._proxies.append(Priced(paths, Rules(line=None, cloud=0.0), names))
+            if learn:
+                self.routers[-1].learner.distances[Place.CLOUD].add_probe(site.cloud_rtt_ms / 1000)
+                self._proxies[-1].report = partial(self._report, paths.local.source)
+        self._planned: Scenario | None = None
+        self._routes: list[Routes] = []
+        self.plans = 0
+
+    def simulation(self, kind: ServerKind, workload: Workload) -> Simulation:
+        simulation = Simulation(self._scenario, self._proxies, kind)
+        each_second = len(workload.time) / workload.end / len(self.routers)
+        stretch = max(REQUESTS_PER_READING / (each_second * READ_SECONDS), 1.0) if each_second else np.inf
+        for period, action in (
+            (READINGS_PER_PLAN * READ_SECONDS, self._plan),
+            (READ_SECONDS, self._read),
+            (QUOTE_SECONDS, self._fetch_quotes),
+        ):
+            for time in [0.0, *np.arange(0, workload.end, min(stretch * period, workload.end))[1:].tolist()]:
+                simulation.events.at(time, action, None)
+        return simulation
+
+    def _report(self, site: int, sample: Sample, now: float) -> None:
+        if self.routers[site].add(sample, now):
+            self._steer(site, now)
+
+    def _read(self, _: None, now: float) -> None:
+        for site, (router, proxy) in enumerate(zip(self.routers, self._proxies, strict=True)):
+            sent: dict[Destination, int] = {self._names[link.target]: link.sent for link in proxy.links}
+            sent[Place.LOCAL] = proxy.local.sent
+            router.read(
+                Reading("", proxy.arrivals, sent, frozenset({*sent, Place.CLOUD}), proxy.local.open), now
+            )
+            self._steer(site, now)
+
+    def _steer(self, site: int, now: float) -> None:
+        self._proxies[site].follow(self.routers[site].rules(self._routes[site], Objective(), now))
+
+    def _fetch_quotes(self, _: None, now: float) -> None:
+        for proxy in self._proxies:
+            for link in proxy.links:
+                proxy.hear(link, self._proxies[link.target].quote(now), now)
+
+    def _plan(self, _: None, now: float) -> None:
+        sites = tuple(router.planned_site for router in self.routers)
+        if self._planned is None or sites != self._planned.sites:
+            self._planned, self.plans = replace(self._scenario, sites=sites), self.plans + 1
+            self._planned = replace(
+                self._planned, services=tuple(replace(own, sites=sites) for own in self._scenario.services)
+            )
+            self._routes = routes_of(solve(self._planned).nodes)
+
+
+def routes_of(plan: Mapping[str, NodePlan]) -> list[Routes]:
+    """Each site's part of a plan that is wholly in force."""
+    inflow: dict[str, dict[str, float]] = {name: {} for name in plan}
+    for source, own in plan.items():
+        for server in own.to.keys() - {source}:
+            inflow[server][source] = own.to[server]
+    return [
+        Routes(
+            mode="planned",
+            version=1,
+            arrival_rate=sum(own.to.values()) + own.cloud,
+            local=own.to.get(name, 0.0),
+            forward={server: rate for server, rate in own.to.items() if server != name},
+            cloud=own.cloud,
+            inflow=inflow[name],
+            price_ms=0.0,
+        )
+        for name, own in plan.items()
+    ]

@@ -1,0 +1,1 @@
+"""The curve of response time against energy or price."""

@@ -1,0 +1,1 @@
+"""Planning a scenario on this machine: in one process, or on real ones."""

@@ -1,0 +1,67 @@
+"""Dealing a scenario out, so that each node gets its own values and nothing of anyone else's."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fognode.model.profile import Profile
+from fogward.scenario.model import Scenario, Service
+from protocol.messages import Privacy
+from protocol.names import DEFAULT
+
+
+def deal_services(
+    scenario: Scenario, privacy: Privacy, public_keys: Mapping[str, bytes]
+) -> list[dict[str, Profile]]:
+    """For each site, its profile for each service."""
+    dealt = {
+        each.name: deal_profiles(scenario, privacy, public_keys, each) for each in scenario.each_service()
+    }
+    return [dict(zip(dealt, own, strict=True)) for own in zip(*dealt.values(), strict=True)]
+
+
+def deal_profiles(
+    scenario: Scenario, privacy: Privacy, public_keys: Mapping[str, bytes], service: Service | None = None
+) -> list[Profile]:
+    """A node learns the round trip and price of each link into it. Of a link out of it, it learns the round
+    trip only if one of its classes limits that. Without `service`, a site's services are taken as one.
+    """
+    names, links = [site.id for site in scenario.sites], scenario.links
+    service = service or Service(DEFAULT, scenario.sites, ((),) * len(names))
+    sources: list[dict[str, float]] = [{} for _ in names]
+    targets: list[dict[str, float]] = [{} for _ in names]
+    prices: list[dict[str, float]] = [{} for _ in names]
+    columns = (
+        links.source,
+        links.target,
+        links.rtt_ms,
+        np.zeros(len(links)) if links.price is None else links.price,
+    )
+    for source, target, rtt_ms, price in zip(*(column.tolist() for column in columns), strict=True):
+        sources[target][names[source]] = targets[source][names[target]] = rtt_ms
+        if price:
+            prices[target][names[source]] = price
+    sealed = privacy == "sealed"
+    each = zip(service.sites, service.demands, sources, targets, prices, _ring(names), strict=True)
+    return [
+        Profile(
+            site=site,
+            sources=into if site.service_rate or not scenario.services else {},
+            targets=tuple(out),
+            privacy=privacy,
+            pinned_keys={name: public_keys[name] for name in (*into, *out, *ring)} if sealed else {},
+            min_mask_peers=min(len(ring), 1) if sealed else 0,
+            demands=demands,
+            link_prices=priced,
+            target_rtt_ms=out if any(demand.max_rtt_ms is not None for demand in demands) else {},
+        )
+        for site, demands, into, out, priced, ring in each
+    ]
+
+
+def _ring(names: Sequence[str]) -> list[list[str]]:
+    """The sites before and after each. Masks shared with them keep an island from being summed alone."""
+    return [
+        sorted({names[place - 1], names[(place + 1) % len(names)]} - {name})
+        for place, name in enumerate(names)
+    ]

@@ -1,0 +1,1 @@
+"""Making the settings and keys of a network."""

@@ -1,0 +1,1 @@
+"""Request traces: logs of real arrivals, read and fitted to a scenario."""

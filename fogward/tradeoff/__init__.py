@@ -1,1 +1,0 @@
-"""The curve of response time against energy."""
