@@ -2,6 +2,12 @@
 #
 #   http://127.0.0.1:8080        the dashboard and API
 #   curl http://127.0.0.1:8081   a request to the smallest site; the answer says who served it
+#   curl http://127.0.0.1:8081/map/       the same for a second service, which only the centre runs
+#   curl http://127.0.0.1:8081/control/   and for a class of traffic that never goes far, or to the cloud
+#
+# With a standby coordinator on etcd, whose dashboard is at http://127.0.0.1:8082:
+#
+#   docker compose --env-file deploy/compose/standby.env up
 
 x-confined: &confined
   user: "10001:10001"
@@ -46,7 +52,7 @@ x-node-settings: &node-settings
 x-proxy: &proxy
   <<: *confined
   image: haproxy:2.6
-  command: haproxy -f /run/fogward/haproxy.cfg
+  command: haproxy -S /run/fogward/master.sock -f /run/fogward/haproxy.cfg
   stop_signal: SIGUSR1 # lets the requests in flight finish
   environment: { HEALTH_PORT: 8001, HEALTH_PATH: /.fogward/health }
 
@@ -57,9 +63,14 @@ services:
     image: fogward-demo
     pull_policy: build
     build: { context: ., dockerfile: deploy/Dockerfile, target: demo }
-    command: >-
-      fogward init /usr/src/fogward/deploy/compose/city /cluster --force
-      --host coordinator --peer-address {id}-proxy:8001 --measure arrival_rate
+    command:
+      - sh
+      - -ec
+      - >-
+        cd /usr/src/fogward/deploy/compose;
+        fogward init city /cluster --force --host coordinator --peer-address {id}-proxy:8001 --measure arrival_rate;
+        for site in /cluster/nodes/*; do cat services.toml >> $$site/node.toml; done;
+        echo 'service = "map-service:8080"' >> /cluster/nodes/centre/node.toml
     restart: "no"
     healthcheck: { disable: true }
     network_mode: none
@@ -74,11 +85,41 @@ services:
   coordinator:
     <<: *fogward
     command: fogward coordinator --config coordinator.toml
-    environment:
+    environment: &coordinator-settings
+      FOGWARD_STORE_ETCD: ${FOGWARD_STORE_ETCD:-}
       FOGWARD_HTTP_LISTEN: 0.0.0.0:8080
       FOGWARD_HTTP_ALLOW_WITHOUT_TOKEN: "true" # it is published on the host's loopback only
     ports: ["127.0.0.1:8080:8080"]
     volumes: ["coordinator:/var/lib/fogward"]
+
+  # It shares the name `coordinator`, and a node dials every address of a name.
+  standby:
+    <<: *fogward
+    profiles: [standby]
+    # A profile cannot change another service, and without that setting each of the two would lead.
+    command:
+      - sh
+      - -c
+      - >-
+        : $${FOGWARD_STORE_ETCD:?start this profile with --env-file deploy/compose/standby.env};
+        exec fogward coordinator --config coordinator.toml
+    environment: *coordinator-settings
+    networks: { default: { aliases: [coordinator] } }
+    ports: ["127.0.0.1:8082:8080"]
+    volumes: ["coordinator:/var/lib/fogward:ro"]
+
+  # One member with no TLS, to show a failover. docs/high-availability.md says what live traffic needs.
+  etcd:
+    <<: *confined
+    profiles: [standby]
+    image: fogward-etcd
+    pull_policy: never
+    build: { context: deploy/compose, dockerfile: etcd.Dockerfile }
+    command: >-
+      etcd --data-dir /var/lib/fogward-etcd/data --auto-compaction-retention 1h
+      --listen-client-urls http://0.0.0.0:2379 --advertise-client-urls http://etcd:2379
+    environment: { HEALTH_PORT: 2379, HEALTH_PATH: /health }
+    volumes: ["etcd:/var/lib/fogward-etcd"]
 
   cloud:
     <<: *fogward
@@ -91,6 +132,17 @@ services:
       http://centre-proxy:8000 http://docks-proxy:8000 http://campus-proxy:8000
       http://station-proxy:8000 http://park-proxy:8000
     healthcheck: { disable: true } # it serves nothing
+
+  other-users:
+    <<: *fogward
+    command: >-
+      fogward demo demand --rate 2
+      http://park-proxy:8000/map/ http://docks-proxy:8000/map/ http://park-proxy:8000/control/
+    healthcheck: { disable: true }
+
+  map-service:
+    <<: *fogward
+    command: fogward demo serve --listen 0.0.0.0:8080 --name centre --service-rate 40
 
   centre:
     <<: *node
@@ -155,6 +207,7 @@ services:
 
 volumes:
   coordinator:
+  etcd:
   centre:
   centre-proxy:
   docks:

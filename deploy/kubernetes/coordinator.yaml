@@ -1,4 +1,4 @@
-# The coordinator. docs/operations.md says how to make its ConfigMap and Secret.
+# The coordinator. docs/kubernetes.md says how to make its ConfigMap and Secret.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:

@@ -1,4 +1,5 @@
 # One site: its node and its proxy. Make a copy for each, with the site's name in place of "centre".
+# docs/kubernetes.md says how to make its Secret, and to label its host.
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -51,6 +52,7 @@ spec:
             capabilities: { drop: [ALL] }
           volumeMounts:
             - { name: settings, mountPath: /etc/fogward, readOnly: true }
+            - { name: tls, mountPath: /etc/fogward-tls, readOnly: true }
             - { name: state, mountPath: /var/lib/fogward }
             - { name: proxy, mountPath: /run/fogward }
         - name: proxy
@@ -58,17 +60,25 @@ spec:
           command:
             - sh
             - -c
-            - until [ -f /run/fogward/haproxy.cfg ]; do sleep 0.2; done; exec haproxy -W -db -f /run/fogward/haproxy.cfg
+            - until [ -f /run/fogward/haproxy.cfg ]; do sleep 0.2; done; exec haproxy -W -db -S /run/fogward/master.sock -f /run/fogward/haproxy.cfg
           ports:
             - { name: users, containerPort: 8000 }
             - { name: peers, containerPort: 8001 }
+          readinessProbe:
+            tcpSocket: { port: users }
+            periodSeconds: 1
+          # It listens until the Services have stopped sending it users. The image's stop signal then drains it.
+          lifecycle: { preStop: { exec: { command: [sleep, "5"] } } }
           resources:
             requests: { cpu: 100m, memory: 64Mi }
             limits: { memory: 512Mi }
           securityContext: *confined
           volumeMounts:
+            - { name: tls, mountPath: /etc/fogward-tls, readOnly: true }
             - { name: proxy, mountPath: /run/fogward }
       volumes:
+        - name: tls # apart from the node's key, which the proxy has no use for
+          secret: { secretName: fogward-centre-tls, defaultMode: 288, optional: true }
         - name: settings
           secret: { secretName: fogward-centre, defaultMode: 288 } # 0440
         - name: proxy

@@ -6,14 +6,21 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: The coordinator does not answer, so sites may have stopped forwarding to each other.
+          summary: "The coordinator at {{ $labels.instance }} does not answer. With none left, sites have no plan."
 
       - alert: FogwardNoPlan
-        expr: fogward_ready == 0
+        expr: max without (instance) (fogward_ready) == 0
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: The coordinator has made no plan since it started. Read the nodes' logs.
+          summary: No coordinator has a plan with a node in it. Read its log, and the nodes'.
+
+      - alert: FogwardStoreFailing
+        expr: fogward_store_failing == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The coordinator at {{ $labels.instance }} cannot use its state file, enrolled.toml or etcd."
 
       - alert: FogwardPlanNotInForce
         expr: fogward_plan_in_force == 0
@@ -81,4 +88,71 @@ groups:
         for: 2m
         labels: { severity: warning }
         annotations:
-          summary: "The node at {{ $labels.instance }} has no plan, and uses only its own server and the cloud."
+          summary: "The node at {{ $labels.instance }} has no plan. It shares work by its neighbours' quotes alone."
+
+      - alert: FogwardNodeStoreFailing
+        expr: fogward_site_store_failing == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The node at {{ $labels.instance }} cannot write its state file, and may follow no plan."
+
+      - alert: FogwardNoCoordinator
+        expr: fogward_site_connected == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "The node at {{ $labels.instance }} reaches no coordinator. Its log says why."
+
+  - name: fogward-traffic
+    rules:
+      - alert: FogwardUsersGetErrors
+        expr: >-
+          sum without (destination, code) (rate(fogward_site_requests_total{code="5xx"}[5m]))
+          / sum without (destination, code) (rate(fogward_site_requests_total[5m])) > 0.01
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of requests for {{ $labels.service }} fail at {{ $labels.instance }}."
+
+      # An observing site's prediction is of what it does not do. The 5 ms leave room for the proxy's own time.
+      - alert: FogwardSlowerThanPredicted
+        expr: >-
+          sum without (destination) (rate(fogward_site_request_duration_seconds_sum{destination!="refused"}[5m]))
+          / sum without (destination) (rate(fogward_site_request_duration_seconds_count{destination!="refused"}[5m]))
+          > 2 * avg_over_time(fogward_site_predicted_seconds[5m]) + 0.005
+          unless ignoring (service, class) fogward_site_observing == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            Users of {{ $labels.service }} at {{ $labels.instance }} wait over twice as long as predicted.
+            Look for a stated rate that is wrong, or for bursts.
+
+      - alert: FogwardServerEjected
+        expr: fogward_site_destination_state{state="ejected"} == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "The node at {{ $labels.instance }} has ejected {{ $labels.destination }}, whose requests were failing."
+
+      # A proxy that does not answer shows every destination as down.
+      - alert: FogwardNothingCanServe
+        expr: >-
+          max without (kind, destination, state) (fogward_site_destination_state{state=~"up|ejected"}) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "At {{ $labels.instance }} the proxy is down, or no server takes its requests."
+
+      - alert: FogwardCertificateExpiring
+        expr: fogward_site_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "proxy.{{ $labels.key }} at {{ $labels.instance }} expires within two weeks. Replace the file."
+
+      - alert: FogwardAccessLogLosesLines
+        expr: increase(fogward_site_access_log_dropped_lines_total[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "The access log at {{ $labels.instance }} is losing lines. Check its disk or its reader."

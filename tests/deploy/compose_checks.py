@@ -1,6 +1,7 @@
 """`docker compose up`, for real. test_compose.py runs this where there is an engine."""
 
 import json
+import shutil
 import subprocess
 
 import pytest
@@ -11,8 +12,9 @@ from tests.deploy.tools import ROOT, run
 pytestmark = pytest.mark.timeout(900)
 
 SITES = {"centre", "docks", "campus", "station", "park"}
-CLIENTS = {"keys", "users"}
+CLIENTS = {"keys", "users", "other-users"}
 PROJECT = "fogward-test"
+STANDBY = ("--env-file", "deploy/compose/standby.env", "--profile", "standby")
 HAS_V2 = subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
 
 
@@ -51,7 +53,7 @@ def stack():
         yield
     finally:
         print(compose("logs", "--no-color", "--tail", "20"))
-        compose("down", "--volumes", "--timeout", "1")
+        compose(*STANDBY, "down", "--volumes", "--timeout", "1")
 
 
 def test_the_api_is_published_on_loopback_with_no_token():
@@ -88,6 +90,11 @@ def test_a_request_to_the_smallest_site_is_often_served_by_a_neighbour():
     wait_for(served_by_a_neighbour, "a neighbour to answer for park")
 
 
+def test_the_second_service_is_served_by_the_one_site_that_runs_it():
+    wait_for(lambda: fetch(8081, "/map/") == (200, '{"site": "centre"}'), "the centre to answer for park")
+    assert json.loads(fetch(8080, "/v1/status")[1])["services"].keys() == {"default", "map"}
+
+
 def test_the_plan_follows_the_shifting_demand():
     def demand():
         rows = json.loads(fetch(8080, "/v1/plan")[1])["nodes"]
@@ -107,3 +114,28 @@ def test_a_site_leaves_and_a_second_up_brings_it_back_with_the_same_keys():
     compose("up", "--detach")
     wait_for_plan(SITES, after=without["version"])
     assert inside(coordinator, "cat enrolled.toml") == enrolled
+
+
+def test_with_the_standby_profile_the_second_coordinator_takes_over(tmp_path):
+    # The same Debian package as etcd.Dockerfile installs, taken from this host so that no mirror is needed.
+    shutil.copy(shutil.which("etcd"), tmp_path)
+    (tmp_path / "Dockerfile").write_text(
+        "FROM python:3.11-slim\nCOPY etcd /usr/bin/\nRUN install -d -o 10001 -g 10001 /var/lib/fogward-etcd\n"
+    )
+    run("docker", "build", "--tag", "fogward-etcd", tmp_path)
+    ports, before = {"coordinator": 8080, "standby": 8082}, wait_for_plan(SITES)["version"]
+    compose(*STANDBY[:2], "up", "--detach")
+
+    def leader(after):
+        plans = {name: fetch(port, "/v1/plan") for name, port in ports.items()}
+        whole = ((name, json.loads(text)) for name, (status, text) in plans.items() if status == 200)
+        return next(
+            ((n, p["version"]) for n, p in whole if p["nodes"].keys() == SITES and p["version"] > after), None
+        )
+
+    first, version = wait_for(lambda: leader(before), "a leader", 180)
+    wait_for(lambda: sorted(fetch(port, "/readyz")[0] or 0 for port in ports.values()) == [200, 503])
+    compose(*STANDBY[:2], "stop", first)
+    second, _ = wait_for(lambda: leader(version), "the other to take over")
+    assert second != first
+    assert fetch(8081, "/")[0] == 200

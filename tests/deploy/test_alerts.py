@@ -17,12 +17,27 @@ RULES = {
     for rule in group["rules"]
 }
 
+
+def timed(instance, seconds, observing):
+    """A site with 100 requests a minute, for which 100 ms is predicted."""
+    flow = f'instance="{instance}",service="web",class="default"'
+    return {
+        f'fogward_site_request_duration_seconds_sum{{{flow},destination="local"}}': seconds,
+        f'fogward_site_request_duration_seconds_count{{{flow},destination="local"}}': "0+100x50",
+        f"fogward_site_predicted_seconds{{{flow}}}": "0.1x50",
+        f'fogward_site_observing{{instance="{instance}"}}': f"{observing}x50",
+    }
+
+
+STATE = 'fogward_site_destination_state{destination="cloud",state='
 REFUSED = 'fogward_refused_messages_total{node="park",reason="malformed"}'
 # For each alert, series at one sample a minute. It must be quiet at minute 29 and firing at minute 45.
 FAILS = "1x30 0x20"
 STORIES = [
     ("FogwardCoordinatorDown", {'up{job="fogward-coordinator"}': FAILS, 'up{job="other"}': "0x50"}),
     ("FogwardNoPlan", {"fogward_ready": "1x27 0 0 1 0x20"}),
+    ("FogwardNoPlan", {'fogward_ready{instance="a"}': FAILS, 'fogward_ready{instance="standby"}': "0x50"}),
+    ("FogwardStoreFailing", {"fogward_store_failing": "0x25 1 0x4 1x20"}),
     ("FogwardPlanNotInForce", {"fogward_plan_in_force": "1x27 0 0 1 0x20"}),
     ("FogwardPlanNotConverged", {"fogward_plan_converged": "1x23 0x5 1 0x20"}),
     ("FogwardNodeOutOfPlan", {'fogward_node_planned{node="park"}': FAILS}),
@@ -43,6 +58,29 @@ STORIES = [
     ("FogwardUnknownKey", {"fogward_unknown_keys_total": "0x26 3x3 4+1x20"}),
     ("FogwardNodeDown", {'up{job="fogward-node"}': FAILS}),
     ("FogwardSiteStandsAlone", {"fogward_site_following_plan": FAILS}),
+    ("FogwardNodeStoreFailing", {"fogward_site_store_failing": "0x25 1 0x4 1x20"}),
+    ("FogwardNoCoordinator", {"fogward_site_connected": FAILS}),
+    (
+        "FogwardUsersGetErrors",
+        {
+            'fogward_site_requests_total{destination="local",code="2xx"}': "0+1000x50",
+            'fogward_site_requests_total{destination="cloud",code="5xx"}': "0+5x30 200+50x20",
+        },
+    ),
+    (
+        "FogwardSlowerThanPredicted",
+        {
+            **timed("routing", "0+15x30 490+40x20", observing=0),
+            **timed("observing", "0+90x50", observing=1),
+        },
+    ),
+    ("FogwardServerEjected", {f'{STATE}"ejected"}}': "0x20 1 0x9 1x20", f'{STATE}"up"}}': "1x50"}),
+    ("FogwardNothingCanServe", {f'{STATE}"up"}}': FAILS, f'{STATE}"down"}}': "0x30 1x20"}),
+    (
+        "FogwardCertificateExpiring",
+        {"fogward_site_certificate_expiry_timestamp_seconds": f"{14 * 86400 + 35 * 60}x50"},
+    ),
+    ("FogwardAccessLogLosesLines", {"fogward_site_access_log_dropped_lines_total": "7x30 8+1x20"}),
 ]
 
 
@@ -76,15 +114,16 @@ def test_each_alert_fires_on_its_fault_and_not_before(promtool, tmp_path):
     run(promtool, "test", "rules", cases)
 
 
-def test_the_daemons_serve_every_metric_that_an_alert_names(tmp_path):
-    named = {name for rule in RULES.values() for name in re.findall(r"fogward_\w+", rule["expr"])}
-    with Cluster(generated_city(2), tmp_path, node_http=True) as cluster:
-        node, impostor = cluster.nodes.values()
+def test_the_coordinator_serves_every_metric_of_its_own_that_an_alert_names(tmp_path):
+    """A site's need a proxy, and are checked with Grafana's."""
+    named = {name for rule in RULES.values() for name in re.findall(r"fogward_(?!site)\w+", rule["expr"])}
+    with Cluster(generated_city(2), tmp_path) as cluster:
+        _, impostor = cluster.nodes.values()
         impostor.set(id="impostor")
         cluster.start()
 
         def served():
-            text = "".join(fetch(daemon.http_port, "/metrics")[1] for daemon in (cluster.coordinator, node))
+            text = fetch(cluster.coordinator.http_port, "/metrics")[1]
             return {
                 sample.name for family in text_string_to_metric_families(text) for sample in family.samples
             }

@@ -1,4 +1,4 @@
-"""The manifests against the Kubernetes schemas. No cluster runs them."""
+"""The manifests against the Kubernetes schemas. kubernetes_checks.py runs them."""
 
 import tomllib
 
@@ -18,7 +18,7 @@ PODS = [resource["spec"]["template"] for resource in RESOURCES if resource["kind
 
 @pytest.mark.parametrize("version", ["1.28", "1.34"])
 def test_every_resource_fits_the_strict_schema(version):
-    assert len(RESOURCES) == 4
+    assert len(RESOURCES) == 5
     for resource in RESOURCES:
         assert kubernetes_validate.validate(resource, version, strict=True) == version
 
@@ -33,7 +33,7 @@ def test_each_service_selects_one_pod_and_its_ports():
     for service in (resource["spec"] for resource in RESOURCES if resource["kind"] == "Service"):
         [pod] = [pod for pod in PODS if service["selector"].items() <= pod["metadata"]["labels"].items()]
         ports = {port["name"] for container in pod["spec"]["containers"] for port in container["ports"]}
-        assert {port["targetPort"] for port in service["ports"]} == ports
+        assert {port["targetPort"] for port in service["ports"]} <= ports
 
 
 def test_the_images_are_of_this_release():

@@ -6,7 +6,7 @@ import pytest
 
 from tests.deploy.tools import DEPLOY, run, tool
 
-UNITS = ["fogward-coordinator.service", "fogward-node.service", "fogward-proxy.service"]
+UNITS = [f"fogward-{name}.service" for name in ("coordinator", "site", "node", "proxy")]
 
 
 @pytest.fixture

@@ -1,0 +1,50 @@
+"""Makes a pod's key before it starts. Every key of a release is derived from one seed, which only this sees.
+
+A chart cannot compute a public key, and so cannot itself tell the coordinator and the sites of each other.
+"""
+
+import asyncio
+import hmac
+import json
+import os
+import sys
+from contextlib import aclosing
+from pathlib import Path
+
+from protocol.keys import KeyPair
+
+SEED, KEYS = Path("/etc/fogward-seed/seed").read_bytes().strip(), Path("/run/fogward-keys")
+COORDINATOR_SETTINGS = Path("/etc/fogward/coordinator.toml")
+
+
+def keys_of(title: str) -> KeyPair:
+    return KeyPair.of(hmac.digest(SEED, title.encode(), "sha256"))
+
+
+def write_key(title: str) -> None:
+    (KEYS / "secret.key").unlink(missing_ok=True)
+    keys_of(title).write(KEYS / "secret.key")
+
+
+async def enrol(names: list[str]) -> None:
+    """The release's sites become exactly these. Sites that joined by token stay."""
+    from coordinator.daemon.config import open_store, read_config
+
+    def change(enrolled: dict[str, bytes]) -> None:
+        for name, key in list(enrolled.items()):
+            if key == keys_of(f"site {name}").public:
+                del enrolled[name]
+        enrolled.update({name: keys_of(f"site {name}").public for name in names})
+
+    async with aclosing(open_store(read_config(COORDINATOR_SETTINGS), COORDINATOR_SETTINGS.parent)) as store:
+        await store.edit_enrolled(change)
+
+
+if len(SEED) < 32:
+    sys.exit("error: the Secret's seed is too short; give it 32 or more random characters")
+if sys.argv[1] == "coordinator":
+    write_key("coordinator")
+    asyncio.run(enrol(json.loads(sys.argv[2])))
+else:
+    write_key(f"site {os.environ['FOGWARD_ID']}")
+    (KEYS / "coordinator.public").write_text(keys_of("coordinator").public.hex())
