@@ -11,7 +11,7 @@ import time
 import urllib.error
 import urllib.request
 
-from fogward.provision import provision
+from fogward.provisioning.folders import provision
 
 _direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 _claims = []
@@ -104,6 +104,7 @@ class Cluster:
         self.port, http_port = free_port(), free_port()
         files = provision(scenario, folder, host=host, port=self.port, http_port=http_port, privacy=privacy)
         self.coordinator = Daemon("coordinator", files.coordinator_config, http_port)
+        self.standbys = []
         self.nodes = {name: Daemon("fognode", config) for name, config in files.node_configs.items()}
         for node in self.nodes.values() if node_http else ():
             node.http_port = free_port()
@@ -113,7 +114,7 @@ class Cluster:
         return self
 
     def __exit__(self, *_):
-        for daemon in (*self.nodes.values(), self.coordinator):
+        for daemon in (*self.nodes.values(), self.coordinator, *self.standbys):
             if daemon.process is not None:
                 daemon.stop()
 
@@ -135,3 +136,8 @@ class Cluster:
             return found if right and (found["in_force"] or not in_force) else None
 
         return wait_for(plan, f"a plan for {sorted(wanted)}; see {self.coordinator.log_file}")
+
+
+def fogward_command(*arguments):
+    command = [sys.executable, "-m", "fogward", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=False, timeout=120)

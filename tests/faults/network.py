@@ -9,51 +9,55 @@ from functools import partial
 
 from msgspec import structs
 
-from coordinator.effects import Event, Published, Send
-from coordinator.machine import CoordinatorMachine
-from coordinator.options import Options
-from coordinator.state import State, next_epoch
+from coordinator.control.effects import Event, Published, Send
+from coordinator.control.machine import CoordinatorMachine
+from coordinator.solver.options import Options
+from coordinator.store.etcd import EtcdStore
+from coordinator.store.state import State, succeeding
 from coordinator.timing import Timing
-from fognode.machine import NodeMachine, Notice, Remember
-from fognode.routes import Routes
-from fogward.profiles import deal_profiles
+from fognode.control.machine import NodeMachine, Notice
+from fognode.control.promise import Remember
+from fognode.control.reservation import Phase
+from fognode.control.routes import Routes
+from fogward.planning.profiles import deal_profiles
 from protocol.codec import encode
 from protocol.keys import KeyPair
+from tests.faults.hosts import Disk, Hub, Process
 
 HUB = None  # stands for the coordinator where a node's name is expected
 
 
-class Process:
-    """A node's daemon. Once dead it hears nothing, but its routes count while their lease lasts."""
-
-    def __init__(self, machine, clock_rate, clock_offset):
-        self.machine, self.clock_rate, self.clock_offset = machine, clock_rate, clock_offset
-        self.name, self.route = machine.profile.site.id, str(machine.session).encode()
-        self.alive = True
-        self.alarm = math.inf
-
-    def clock(self, now):
-        return self.clock_offset + self.clock_rate * now
+OVERLAP_SECONDS = EtcdStore.overlap_seconds
 
 
 class SimulatedNetwork:
-    """`carry(name, message)` gives a delay for each copy of a message to or from that node: none loses it."""
+    """`carry(name, message)` gives a delay for each copy of a message to or from that node: none loses it.
 
-    def __init__(self, scenario, options=None, timing=None, seed=0):
+    With `standbys`, leaders share a store as they do on etcd, and one may outlive its successor's start.
+    """
+
+    def __init__(self, scenario, options=None, timing=None, seed=0, standbys=False):
         self.random = random.Random(seed)
-        self.options, self.timing = options or Options(), timing or Timing()
+        self.options, self.timing, self.standbys = options or Options(), timing or Timing(), standbys
         self.keys = {site.id: KeyPair.of(self.random.randbytes(32)) for site in scenario.sites}
         self.public = {name: pair.public for name, pair in self.keys.items()}
         self.profiles = {p.site.id: p for p in deal_profiles(scenario, self.options.privacy, self.public)}
         self.carry = lambda name, message: [0.005]
+        self.hears = lambda hub, name: True  # whether that coordinator and that node can reach each other
         self.now = 0.0
-        self.coordinator, self.stored = None, None
+        self.leader, self.hubs, self.stored = None, [], None
         self.processes, self.nodes, self.holds = [], {}, {}
+        self.disks = {}  # "failed" or "stalled", by the name of its owner
         self.events, self.notices, self.versions, self.sent = [], [], [], Counter()
         self.story = []
+        self.proxied = set()  # the nodes whose routes wait for `confirm`
         self._highest_cap = Counter()
         self._frozen = {}
-        self._queue, self._order, self._alarm = [], itertools.count(), math.inf
+        self._queue, self._order = [], itertools.count()
+
+    @property
+    def coordinator(self):
+        return self.leader and self.leader.machine
 
     def start(self):
         self.start_coordinator()
@@ -62,40 +66,64 @@ class SimulatedNetwork:
         return self
 
     def start_coordinator(self):
-        epoch = next_epoch(self.stored, 1000 * (self.now + 1))
-        self._frozen.pop(HUB, None)
-        self.coordinator = CoordinatorMachine(self.options, self.timing, epoch, self.stored, self.now)
-        self.coordinator.enrol(self.public, self.now)
-        self._alarm = math.inf
-        self.act()
+        """It takes over from any that is running. With no store to write its epoch to, it cannot."""
+        if HUB in self.disks:
+            return
+        if not self.standbys:
+            self.hubs.clear()
+        self.stored = first = succeeding(self.stored, 1000 * (self.now + 1))
+        overlap = OVERLAP_SECONDS if self.standbys else 0.0
+        self.leader = hub = Hub(
+            CoordinatorMachine(
+                self.options, self.timing, first.epoch, first, self.now, overlap_seconds=overlap
+            )
+        )
+        hub.disk = Disk(self, partial(self._write_state, hub), partial(self._call, hub, hub.machine.stored))
+        self.hubs.append(hub)
+        if self.standbys:
+            self._renew(hub)
+        self._call(hub, hub.machine.enrol, self.public)
+
+    def reload(self, **timing):
+        self.timing = structs.replace(self.timing, **timing)
+        if self.leader is not None:
+            self._call(self.leader, self.coordinator.reconfigure, self.options, self.timing)
 
     def start_node(self, name):
         """Starts a second daemon if one is running."""
         rate, offset = self.random.uniform(0.995, 1.005), self.random.uniform(0, 1000)
         session, hold = self.random.getrandbits(53), self.holds.get(name, 0.0)
-        machine = NodeMachine(self.profiles[name], self.keys[name], session, offset + rate * self.now, hold)
+        clock, enforced = offset + rate * self.now, name in self.proxied
+        machine = NodeMachine(self.profiles[name], self.keys[name], session, clock, hold, enforced)
         self._frozen.pop(name, None)
         self.nodes[name] = process = Process(machine, rate, offset)
+        process.disk = Disk(self, partial(self._write_hold, process), partial(self._remembered, process))
         self.processes.append(process)
         self._act_for(process)
         return process
 
     def kill(self, name):
         if name is HUB:
-            self.coordinator = None
+            self.hubs, self.leader = [hub for hub in self.hubs if hub is not self.leader], None
         else:
             self.nodes[name].alive = False
 
     def stop_node(self, name):
-        self.nodes[name].machine.leave()
+        self.nodes[name].machine.leave(self.nodes[name].clock(self.now))
         self._act_for(self.nodes[name])
         self.kill(name)
 
     def freeze(self, name):
-        self._frozen.setdefault(name, [])
+        if name is not HUB:
+            self._frozen.setdefault(name, [])
+        elif self.leader is not None and self.leader.backlog is None:
+            self.leader.backlog = []
 
     def thaw(self, name):
-        for delivery in self._frozen.pop(name, []):
+        waiting = self._frozen.pop(name, [])
+        for hub in self.hubs if name is HUB else ():
+            waiting, hub.backlog = waiting + (hub.backlog or []), None
+        for delivery in waiting:
             delivery()
 
     def change(self, name, **values):
@@ -104,6 +132,11 @@ class SimulatedNetwork:
         if process.alive:
             process.machine.update(self.profiles[name], process.clock(self.now))
             self._act_for(process)
+
+    def confirm(self, name, routes):
+        process = self.nodes[name]
+        process.machine.confirm(routes, process.clock(self.now))
+        self._act_for(process)
 
     def inject(self, name, data):
         """Bytes from the holder of that node's key."""
@@ -133,11 +166,17 @@ class SimulatedNetwork:
         """Whether just these nodes follow one plan in full, and it was made for their present values."""
         names, hub = list(self.profiles) if names is None else names, self.coordinator
         plan = hub and hub.published
-        if not plan or hub.solve or hub.replanning or sorted(plan.names) != sorted(names):
+        if (
+            not plan
+            or hub.solve
+            or hub.scheduler.replanning
+            or hub.scheduler.proposal
+            or sorted(plan.names) != sorted(names)
+        ):
             return False
         for name in names:
-            machine, member = self.nodes[name].machine, hub.roster.members.get(name)
-            routes, share = machine.routes, machine.allowance.share
+            machine, member = self.nodes[name].machine, hub.members.present.get(name)
+            routes, share = machine.routes, machine.reservation.share
             if not member or member.hello.revision != machine.revision or routes.version != plan.version:
                 return False
             if share is None or (routes.forward, routes.local) != (share.forward, share.local):
@@ -157,7 +196,8 @@ class SimulatedNetwork:
         """
         inflow = Counter()
         for process in self.processes:
-            inflow.update(process.machine.routes.forward)
+            for name, rate in process.machine.routes.forward.items():
+                inflow[name] += rate
         for name, process in self.nodes.items():
             site, routes = process.machine.profile.site, process.machine.routes
             cap = min(site.service_rate, math.inf if site.max_load is None else site.max_load)
@@ -168,36 +208,74 @@ class SimulatedNetwork:
             placed = routes.local + sum(routes.forward.values()) + routes.cloud
             assert math.isclose(placed, site.arrival_rate, rel_tol=1e-9), f"{name} places {placed}"
 
-    def act(self):
-        hub = self.coordinator
-        for effect in hub.drain():
-            if isinstance(effect, Send):
+    def act(self, hub=None):
+        hub = hub or self.leader
+        for effect in hub.machine.drain():
+            if isinstance(effect, Send) and self.hears(hub, effect.name):
                 self._send(effect.name, effect.message, partial(self._to_node, effect.name, effect.route))
             elif isinstance(effect, State):
-                self.stored = effect
+                hub.disk.submit(effect)
             elif isinstance(effect, Event):
                 self.events.append(effect)
                 self.tell(HUB, f"{effect.node or ''} {effect.text}".strip())
-            elif isinstance(effect, Published):
+            elif isinstance(effect, Published) and hub is self.leader:
                 assert self.stored.version == effect.version > max(self.versions, default=0)
                 self.versions.append(effect.version)
-        if hub.deadline < self._alarm:
-            self._alarm = hub.deadline
-            self.at(hub.deadline, partial(self._ring, hub, hub.deadline))
+        if hub.machine.deadline < hub.alarm:
+            hub.alarm = hub.machine.deadline
+            self.at(hub.alarm, partial(self._call, hub, partial(self._ring, hub, hub.alarm)))
+
+    def _call(self, hub, method, *arguments):
+        """Have a coordinator do something, as soon as it is able."""
+        if hub.backlog is not None:
+            hub.backlog.append(partial(self._call, hub, method, *arguments))
+        elif hub in self.hubs:
+            method(*arguments, self.now)
+            self.act(hub)
+            if self.now >= hub.term_ends:  # only now, so that the machine has to refuse by itself
+                self.hubs.remove(hub)
+                self.leader = None if hub is self.leader else self.leader
+
+    def _renew(self, hub):
+        """An old leader is never told that it was deposed, which is the worst that can happen."""
+        if hub is self.leader:
+            self.at(self.now + 0.5, partial(self._renew, hub))
+            if hub.backlog is None and HUB not in self.disks and self.now < hub.term_ends:
+                hub.term_ends = self.now + OVERLAP_SECONDS
+                hub.machine.lead_until(hub.term_ends)
+
+    def _write_state(self, hub, state):
+        if hub is not self.leader:
+            return "fenced"
+        if HUB not in self.disks:
+            self.stored = state
+        return self.disks.get(HUB, "stored")
+
+    def _write_hold(self, process, seconds):
+        if not process.alive:
+            return "dead"
+        if process.name not in self.disks:
+            self.holds[process.name] = seconds
+        return self.disks.get(process.name, "stored")
+
+    def _remembered(self, process, seconds):
+        process.machine.remembered(seconds, process.clock(self.now))
+        self._act_for(process)
 
     def _act_for(self, process):
         for effect in process.machine.drain():
             if isinstance(effect, Routes):
                 self.tell(process.name, f"plan {effect.version}, {effect.local:.1f} here, {effect.forward}")
             elif isinstance(effect, Remember):
-                self.holds[process.name] = effect.hold_seconds
+                process.disk.submit(effect.hold_seconds)
             elif isinstance(effect, Notice):
                 self.notices.append((process.name, effect.text))
             elif process.alive and process.name not in self._frozen:
                 self._send(process.name, effect, partial(self._to_coordinator, process))
         self.check_safety()  # only a node's own step can change what is planned
         due = (process.machine.deadline - process.clock_offset) / process.clock_rate + 1e-9
-        if not process.alive and process.machine.allowance.forgotten:
+        if not process.alive and process.machine.reservation.phase is Phase.FREE:
+            self.processes = [each for each in self.processes if each is not process]
             return
         if due < process.alarm:
             process.alarm = due
@@ -210,11 +288,9 @@ class SimulatedNetwork:
             self.at(self.now + delay, partial(deliver, data))
 
     def _to_coordinator(self, process, data):
-        if HUB in self._frozen:
-            self._frozen[HUB].append(partial(self._to_coordinator, process, data))
-        elif self.coordinator is not None and process.name in self.coordinator.roster.enrolled:
-            self.coordinator.receive(process.name, process.route, data, self.now)
-            self.act()
+        for hub in self.hubs.copy():
+            if process.name in hub.machine.members.enrolled and self.hears(hub, process.name):
+                self._call(hub, hub.machine.receive, process.name, process.route, data)
 
     def _to_node(self, name, route, data):
         if name in self._frozen:
@@ -225,14 +301,10 @@ class SimulatedNetwork:
                 process.machine.receive(data, process.clock(self.now))
                 self._act_for(process)
 
-    def _ring(self, hub, due):
-        if hub is self.coordinator and due == self._alarm:
-            if HUB in self._frozen:
-                self._frozen[HUB].append(partial(self._ring, hub, due))
-                return
-            self._alarm = math.inf
-            hub.tick(self.now)
-            self.act()
+    def _ring(self, hub, due, now):
+        if due == hub.alarm:
+            hub.alarm = math.inf
+            hub.machine.tick(now)
 
     def _ring_node(self, process, due):
         if due == process.alarm:

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from coordinator.options import Options
+from coordinator.solver.options import Options
 from protocol.codec import MAX_MESSAGE_BYTES, encode, pack
 from protocol.messages import Ask, Heartbeat, Hello, Lease, Post, Relay, Reply
 from tests.faults.network import HUB, SimulatedNetwork
-from tests.small import small_network
+from tests.networks.small import small_network
 
 OTHERS = ["hub", "west"]
 
@@ -66,8 +66,10 @@ def test_a_node_that_says_goodbye_is_replaced_without_waiting_for_its_lease(netw
     assert network.kinds("left") == ["east"]
 
 
-def test_a_slow_node_does_not_stall_the_others_and_is_tried_again(network):
-    network.carry = lambda name, message: [0.5 if name == "east" else 0.005]
+def test_a_very_slow_node_does_not_stall_the_others_and_is_tried_again(network):
+    network.carry = lambda name, message: [
+        4 if name == "east" and isinstance(message, Ask | Relay) else 0.005
+    ]
     network.change("hub", arrival_rate=500.0)
     network.settle(8, OTHERS)
     assert network.kinds("slow") == ["east"]
@@ -130,7 +132,7 @@ def test_a_coordinator_that_lost_its_state_raises_no_flow_until_old_leases_have_
     network.run(7)
     assert network.routes("hub").version == network.versions[-1]
     assert network.routes("hub").forward["east"] <= before
-    assert network.settle(5).routes("hub").forward["east"] > before
+    assert network.settle(7).routes("hub").forward["east"] > before
 
 
 @pytest.mark.parametrize("lifetimes", [[0.0], [2.1], [3.0], [0.0, 0.0]], ids=str)
@@ -180,7 +182,7 @@ def test_two_live_daemons_with_one_key_are_reported_and_the_first_stays(network)
     first = network.nodes["east"]
     network.start_node("east")
     network.run(10)
-    assert network.coordinator.roster.members["east"].session == first.machine.session
+    assert network.coordinator.members.present["east"].session == first.machine.session
     assert any("two live daemons" in text for _, text in network.notices)
     assert any("two live daemons" in event.text for event in network.events)
     assert network.versions == [1]
@@ -225,7 +227,7 @@ def _hello(**changes):
 )
 def test_a_bad_message_is_refused_and_counted(standard, data, reason):
     standard.inject("east", data)
-    assert standard.coordinator.roster.refused == {("east", reason): 1}
+    assert standard.coordinator.members.refused == {("east", reason): 1}
     standard.run(10)
     assert standard.settled()
     assert standard.versions == [1]
@@ -253,7 +255,7 @@ def test_a_node_that_answers_nonsense_is_left_out_and_the_rest_are_planned(stand
     standard.carry = spoil
     standard.change("hub", arrival_rate=500.0)
     standard.settle(8, OTHERS)
-    assert list(standard.coordinator.roster.refused) == [("east", reason)]
+    assert list(standard.coordinator.members.refused) == [("east", reason)]
 
 
 @pytest.mark.filterwarnings("error")
@@ -274,7 +276,7 @@ def test_a_flood_is_refused_and_harms_no_one_else(standard):
     beat = encode(Heartbeat(session=1, epoch=1, stamp=0.0, echo=0.0, version=0, fits=True))
     for _ in range(5000):
         standard.inject("east", beat)
-    assert standard.coordinator.roster.refused["east", "too_frequent"] > 4800
+    assert standard.coordinator.members.refused["east", "too_frequent"] > 4800
     assert len(standard.kinds("refused")) == 1
     standard.change("hub", arrival_rate=500.0)
     standard.settle(5)

@@ -1,7 +1,10 @@
 import pytest
 
-from coordinator.rollout import Rollout
-from fognode.allowance import Allowance
+from coordinator.control.inheritance import Inheritance
+from coordinator.control.members import Members
+from coordinator.control.rollout import Rollout, _Stage
+from fognode.control.promise import StoredHold
+from fognode.control.reservation import Reservation
 from protocol.messages import Gate
 from tests.faults.__main__ import failure, privacy_of
 from tests.faults.storm import Storm
@@ -18,8 +21,18 @@ def test_a_seed_replays_exactly():
     assert Storm(7, privacy_of(7)).blow().story == Storm(7, privacy_of(7)).blow().story
 
 
-def _forget_reservations(self, hold_until, original=Allowance.__init__):
+def _forget_reservations(self, hold_until, original=Reservation.__init__):
     original(self, 0.0)
+
+
+def _change_timing_at_once(self, timing, now):
+    self.timing = self.wanted_timing = timing
+
+
+def _promise_before_storing(self, seconds, now, original=StoredHold.ask):
+    remember = original(self, seconds, now)
+    self.seconds = max(self.seconds, seconds)
+    return remember
 
 
 @pytest.mark.parametrize(
@@ -29,11 +42,23 @@ def _forget_reservations(self, hold_until, original=Allowance.__init__):
         (
             Rollout,
             "_settled",
-            lambda self, server: server in self._servers and self._servers[server].acknowledged,
+            lambda self, server: (
+                server in self._servers and self._servers[server].stage is _Stage.ACKNOWLEDGED
+            ),
         ),
-        (Allowance, "__init__", _forget_reservations),
+        (Reservation, "__init__", _forget_reservations),
+        (Members, "announce", _change_timing_at_once),
+        (StoredHold, "ask", _promise_before_storing),
+        (Inheritance, "weigh", lambda *_: False),
     ],
-    ids=["gates always open", "no wait for sources", "no hold after a restart"],
+    ids=[
+        "gates always open",
+        "no wait for sources",
+        "no hold after a restart",
+        "longer leases unannounced",
+        "a promise not stored",
+        "lost leases taken to be short",
+    ],
 )
 def test_the_storms_catch_a_weakened_safety_rule(monkeypatch, part, name, broken):
     monkeypatch.setattr(part, name, broken)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fognode.site import Site
+from fognode.model.site import Site
 from fogward.scenario.model import Links, Scenario
 
 
