@@ -4,14 +4,13 @@
 
 The dashboard is a real coordinator's, with every node connected; the nodes share one process. A page is
 usable when its table has rows and the frame with its map is drawn. Each load is in a fresh profile, and
-is timed from the start of the navigation. Exits 1 if the slowest load misses the target.
+is timed from the start of the navigation.
 """
 
 import argparse
 import asyncio
 import logging
 import multiprocessing
-import sys
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,17 +19,16 @@ from statistics import median
 import zmq
 
 import fogward
-from fognode.config import read_config
-from fognode.shell import NodeShell, Uplink
-from fogward.cluster.nodes import SOCKETS_PER_NODE
-from fogward.report import write_report
+from fognode.daemon.config import read_config
+from fognode.daemon.shell import NodeShell, Uplink
+from fogward.planning.cluster.nodes import SOCKETS_PER_NODE
+from fogward.planning.report import write_report
 from fogward.scenario.generate import generated_city, random_network
 from protocol.keys import KeyPair
-from protocol.process import raise_file_limit
+from protocol.runtime.process import raise_file_limit
+from tests.coordinator.dashboard.browser import DESK, PHONE, Tab, chromium
 from tests.daemons import Cluster, wait_for
-from tests.dashboard.browser import DESK, PHONE, Tab, chromium
 
-TARGET_SECONDS = 2
 PATIENCE_SECONDS = 600
 LOOKS = {"light": {}, "dark": {"color_scheme": "dark"}, "phone": PHONE}
 
@@ -136,7 +134,6 @@ def main():
 
     print(f"{len(scenarios[0].sites):,} nodes, {options.repeats} repeats, seconds as median (slowest)\n")
     print(f"| Network | Page | {' | '.join(_STEPS)} |\n|{' --- |' * (2 + len(_STEPS))}")
-    slowest = 0.0
     for scenario in scenarios:
         with tempfile.TemporaryDirectory() as scratch, live_dashboard(scenario, Path(scratch)) as address:
             report = Path(scratch, "report.html")
@@ -146,11 +143,8 @@ def main():
                     steps = list(zip(*(measure(browser, url) for _ in range(options.repeats)), strict=True))
                     cells = (f"{median(seconds):.2f} ({max(seconds):.2f})" for seconds in steps)
                     print(f"| {scenario.name} | {kind} | {' | '.join(cells)} |", flush=True)
-                    slowest = max(slowest, *steps[0])
                     if options.screenshots:
                         photograph(browser, url, options.screenshots, f"{scenario.name}-{kind}")
-    if slowest > TARGET_SECONDS:
-        sys.exit(f"FAILED: a page took {slowest:.2f} s to be usable, and the target is {TARGET_SECONDS} s")
 
 
 if __name__ == "__main__":

@@ -1,22 +1,23 @@
 """What sleep saves over a day of varying demand, beside always-on and a utilisation threshold.
 
-    python -m benchmarks.energy_day ../shared/scenarios/dublin-200 ../shared/data/power/small_computers.csv
+    python -m benchmarks.energy_day [SCENARIO] [--idle-w 9.3] [--full-w 25]
 
-The machine's idle and full-load watts are measured. The constants below are assumed, as is that it serves
-the scenario's service_rate at full load, that its draw is linear between, and that switching is free.
+The default watts are those of a GMKtec NucBox G3 Plus, as measured by Jeff Geerling (sbc-reviews, MIT
+licence). The constants below are assumed, as is that the machine serves the scenario's service_rate at full
+load, that its draw is linear between, and that switching is free.
 """
 
 import argparse
-import csv
 import math
 from dataclasses import replace
 from functools import cache, partial
-from pathlib import Path
 
 import msgspec
 import numpy as np
 
 import fogward
+from benchmarks.networks import scenario_folder
+from fogward.scenario.generate import generated_city
 
 PUE = 1.2
 SLEEP_SHARE = 0.1  # of the idle draw
@@ -90,18 +91,15 @@ def day(scenario, policy):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("scenario", type=Path)
-    parser.add_argument("machines", type=Path, help="a table with name, idle_w and stress_w")
-    parser.add_argument("--machine", default="GMKtec NucBox G3 Plus")
-    arguments = parser.parse_args()
-    with arguments.machines.open(newline="") as file:
-        machines = {row["name"]: row for row in csv.DictReader(file) if row["stress_w"]}
-    if arguments.machine not in machines:
-        parser.error(f"--machine must be one of: {', '.join(machines)}")
-    idle_w, full_w = (float(machines[arguments.machine][key]) for key in ("idle_w", "stress_w"))
-    scenario = on_machine(fogward.load_scenario(arguments.scenario), idle_w, full_w)
+    parser.add_argument("scenario", nargs="?", type=scenario_folder, help="default: a generated city")
+    parser.add_argument("--idle-w", type=float, default=9.3, help="each server's draw with no load")
+    parser.add_argument("--full-w", type=float, default=25, help="and at full load")
+    given = parser.parse_args()
+    if not 0 < given.idle_w <= given.full_w < math.inf:
+        parser.error("--idle-w must be above 0, and --full-w at least as much")
+    scenario = on_machine(given.scenario or generated_city(), given.idle_w, given.full_w)
 
-    print(f"{arguments.machine}: {idle_w:g} W idle, {full_w:g} W at full load\n")
+    print(f"{scenario.name}: {given.idle_w:g} W idle, {given.full_w:g} W at full load\n")
     print("| Policy | kWh a day | Saved | Mean response, ms | Asleep, mean | Wakes a day |")
     print("| --- | --- | --- | --- | --- | --- |")
     policies = {"Always on": always_on}

@@ -16,10 +16,10 @@ import atheris
 import msgspec
 import numpy as np
 
-with atheris.instrument_imports(include=["fogward.tables", "fogward.scenario"]):
+with atheris.instrument_imports(include=["fogward.scenario.tables", "fogward.scenario"]):
     from fogward.scenario.reader import load_scenario
     from fogward.scenario.writer import write_scenario
-from fognode.site import Site
+from fognode.model.site import Site
 from protocol.errors import InputError
 
 FILES = ("nodes.csv", "links.csv", "scenario.toml")

@@ -19,10 +19,10 @@ import atheris
 import msgpack
 
 with atheris.instrument_imports(include=["protocol", "fognode", "coordinator"]):
-    from coordinator.options import Options
+    from coordinator.solver.options import Options
     from protocol.codec import Refused, decode_from_coordinator, decode_from_node, encode
     from tests.faults.network import SimulatedNetwork
-    from tests.small import small_network
+    from tests.networks.small import small_network
 
 SIMULATED_SECONDS = 1.2
 NUMBERS = (0, 1, 2, 255, 2**53, 0.0, 5e-324, 1e-30, 1e-9, 0.999999999999, 1e12, 1e18, 1e30, -1.0, -1e30)

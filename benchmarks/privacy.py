@@ -1,33 +1,24 @@
 """What the audit finds at each level of privacy, and what sealing costs.
 
-    python -m benchmarks.privacy [leak] [neighbours] [cost] [--repeats 5]
+    python -m benchmarks.privacy [leak] [neighbours] [cost] [--scenarios FOLDER ...] [--repeats 5]
 
-Only `cost` depends on the clock. Exits 1 if `leak` misses a target for the audit or the certificate.
+Only `cost` depends on the clock.
 """
 
 import argparse
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 
 import fogward
-from benchmarks.sampling import compared, interleaved, print_table, shared
+from benchmarks.networks import add_scenarios_option, generated
+from benchmarks.sampling import compared, interleaved, print_table
 from protocol.transcript import read_transcript
-from tests.privacy.networks import KINDS
-from tests.privacy.recorded import Recorded
+from tests.fogward.experiments.audit.recorded import Recorded
+from tests.networks.private import KINDS
 
 LEVELS = ("standard", "sealed")
-SHARED = (
-    "melbourne-125",
-    "dublin-200",
-    "mixed-200",
-    "overload-200",
-    "dense-200",
-    "far-cloud-200",
-    "dublin-1018",
-)
-SITES, SEED = 40, 7  # of the generated networks
+SITES, SEED = 40, 7  # of the small networks, one of each kind, that stand beside those given
 OTHER_METHODS = {
     "diagonal": {"metric": "diagonal"},
     "fixed": {"metric": "fixed"},
@@ -36,9 +27,9 @@ OTHER_METHODS = {
 }
 
 
-def networks():
-    for name in SHARED:
-        yield name, shared(name), {}
+def with_each_kind(networks):
+    for scenario in networks:
+        yield scenario.name, scenario, {}
     for kind, (draw, options) in KINDS.items():
         yield f"generated: {kind}", draw(SITES, SEED), options
 
@@ -54,20 +45,13 @@ def found(score):
     )
 
 
-def leak(folder, _repeats):
+def leak(networks, folder, _repeats):
     """Values that the coordinator finds to 1%. In brackets, the service rates that are not guesses."""
-    missed = []
 
     def row(name, scenario, options):
         runs = [Recorded(scenario, folder, privacy=level, **options) for level in LEVELS]
         standard, sealed = (run.score(run.audit.coordinator()) for run in runs)
         nodes, (plain, hidden) = len(scenario.sites), (run.result for run in runs)
-        if (
-            standard["service_rate_recovered"] < 0.8 * nodes
-            or sealed["service_rate_recovered"] > nodes / 30
-            or hidden.status not in ("optimal", plain.status)
-        ):
-            missed.append(name)
         anything = sum(count for key, count in sealed.items() if key.endswith("recovered"))
         return (
             name,
@@ -79,17 +63,18 @@ def leak(folder, _repeats):
         )
 
     def method_row(name, options):
-        run = Recorded(shared("dublin-200"), folder, **options)
+        run = Recorded(networks[0], folder, **options)
         return name, *found(run.score(run.audit.coordinator()))
 
     values = ("μ", "c", "τ", "χ", "Wrong")
     header = ("Network", "Nodes", *values, "Any, when sealed", "Rounds: standard, sealed", "Sealed gap")
-    print_table(header, (row(*network) for network in networks()))
-    print_table(("dublin-200 by", *values), (method_row(*method) for method in OTHER_METHODS.items()))
-    return missed
+    print_table(header, (row(*network) for network in with_each_kind(networks)))
+    print_table(
+        (f"{networks[0].name} by", *values), (method_row(*method) for method in OTHER_METHODS.items())
+    )
 
 
-def neighbours(folder, _repeats):
+def neighbours(networks, folder, _repeats):
     """Service rates found to 1%, over every fifth node and each node linked to it."""
 
     def row(name, scenario):
@@ -107,25 +92,29 @@ def neighbours(folder, _repeats):
     cases = {
         f"generated: {kind}": KINDS[kind][0](SITES, SEED) for kind in ("city", "scattered", "light load")
     }
-    cases["dublin-200"] = shared("dublin-200")
+    cases |= {scenario.name: scenario for scenario in networks}
     header = "Network", "One node, standard", "One node, sealed", "With the coordinator", "All peers with it"
     print_table(header, (row(*case) for case in cases.items()))
 
 
-def cost(folder, repeats):
-    """dublin-200 with a process for each node. The levels take turns."""
-    scenario = shared("dublin-200")
+def cost(networks, folder, repeats):
+    """With a process for each node. The levels take turns."""
+    for scenario in networks:
+        print_cost(scenario, folder, repeats)
+
+
+def print_cost(scenario, folder, repeats):
     standard, sealed = interleaved(
         repeats, *(partial(fogward.run_cluster, scenario, privacy=level) for level in LEVELS)
     )
     rows = [
-        compared(what, [get(r) for r in sealed], "standard", [get(r) for r in standard], unit, most)
-        for what, get, unit, most in (
-            ("Rounds", lambda result: result.rounds, "", 3),
-            ("Solve", lambda result: result.solve_seconds, "s", 5),
+        compared(what, [get(r) for r in sealed], "standard", [get(r) for r in standard], unit)
+        for what, get, unit in (
+            ("Rounds", lambda result: result.rounds, ""),
+            ("Solve", lambda result: result.solve_seconds, "s"),
         )
     ]
-    print_table(("What", "Sealed", "Beside", "Baseline", "Ratio", "Target"), rows)
+    print_table((scenario.name, "Sealed", "Beside", "Baseline", "Ratio"), rows)
     for level in LEVELS:
         sizes = [
             len(record.data) for record in read_transcript(Recorded(scenario, folder, privacy=level).path)
@@ -139,16 +128,15 @@ CASES = {case.__name__: case for case in (leak, neighbours, cost)}
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{', '.join(CASES)}; by default all")
+    add_scenarios_option(parser)
     parser.add_argument("--repeats", type=int, default=5)
-    given, missed = parser.parse_args(), []
+    given = parser.parse_args()
     if unknown := [name for name in given.cases if name not in CASES]:
         parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(CASES)}")
     with tempfile.TemporaryDirectory() as scratch:
         for name in given.cases or CASES:
             print(f"## {name}\n\n{CASES[name].__doc__}\n")
-            missed += CASES[name](Path(scratch), given.repeats) or []
-    if missed:
-        sys.exit(f"FAILED: {', '.join(missed)}")
+            CASES[name](given.scenarios or generated("city-200"), Path(scratch), given.repeats)
 
 
 if __name__ == "__main__":

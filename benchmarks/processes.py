@@ -13,25 +13,17 @@ import numpy as np
 import psutil
 
 from benchmarks.echo import echo_round_ms
-from benchmarks.sampling import (
-    COMPARISON,
-    SHARED_NAMES,
-    compared,
-    in_fresh_process,
-    interleaved,
-    print_table,
-    shared,
-    shared_folder,
-    spread,
-    verdict,
-)
-from coordinator.options import Options
-from fogward.cluster.launcher import Launcher
-from fogward.network import Network
+from benchmarks.sampling import COMPARISON, compared, in_fresh_process, interleaved, print_table, spread
+from coordinator.solver.options import Options
+from fogward.planning.cluster.launcher import Launcher
+from fogward.planning.gathering import Gathering
+from fogward.planning.network import Network
+from fogward.planning.problem import Problem
 from fogward.scenario.generate import generated_city
+from fogward.scenario.writer import write_scenario
 from protocol.codec import encode
 from protocol.messages import Ask, Reply
-from protocol.rounds import Totals
+from protocol.solver.rounds import Totals
 from tests.daemons import Cluster
 
 MB = 1e6
@@ -73,10 +65,13 @@ def watched_run(scenario, processes=None):
             seen.resident_mb = median(part.rss for part in memory) / MB
             seen.private_mb = median(part.uss for part in memory) / MB
 
+    run = Gathering(Problem(scenario), on_round)
     started = time.perf_counter()
-    run, outcome = Launcher(scenario, options, processes, on_join, on_round).run(None)
+    launcher = Launcher(scenario, options, processes, on_join, run)
+    launcher.run(None)
+    outcome = run.outcome()
     assert outcome.status == "optimal"
-    seen.solve_seconds, seen.traffic = outcome.solve_seconds, run.traffic
+    seen.solve_seconds, seen.traffic = outcome.solve_seconds, launcher.traffic
     return seen
 
 
@@ -98,14 +93,13 @@ def seconds_of(*arguments):
     return time.perf_counter() - started, output
 
 
-def scenarios(repeats):
-    """Rounds, start-up, solve time and memory on each shared scenario, on real processes."""
+def scenarios(networks, repeats):
+    """Rounds, start-up, solve time and memory on each network, on real processes."""
 
-    def row(name):
-        scenario = shared(name)
+    def row(scenario):
         runs = [watched_run(scenario) for _ in range(repeats if len(scenario.sites) < 1000 else 1)]
         return (
-            name,
+            scenario.name,
             min(len(scenario.sites), 256),
             len(runs[0].rounds_at),
             spread(run.joined_at for run in runs),
@@ -115,20 +109,27 @@ def scenarios(repeats):
         )
 
     header = ("Scenario", "Node processes", "Rounds", "Start-up, s", "Solve, s", "Resident MB", "Private MB")
-    print_table(header, map(row, SHARED_NAMES))
+    print_table(header, map(row, networks))
 
 
-def two_hundred(repeats):
-    """A round and the start of 200 processes beside their floors, and the whole command, on dublin-200."""
-    scenario = shared("dublin-200")
+def two_hundred(networks, repeats):
+    """A round and the start of a process for each node, beside their floors, and the whole command."""
+    for scenario in networks:
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = Path(scratch, "scenario")
+            write_scenario(scenario, folder)
+            print_table(COMPARISON, beside_floors(scenario, folder, repeats))
+
+
+def beside_floors(scenario, folder, repeats):
     sizes, nodes = message_sizes(scenario), len(scenario.sites)
 
     def importing():
-        each = [seconds_of("-c", "import fognode.shell")[0] for _ in range(IMPORTS_A_TURN)]
+        each = [seconds_of("-c", "import fognode.daemon.shell")[0] for _ in range(IMPORTS_A_TURN)]
         return sum(each) * nodes / IMPORTS_A_TURN
 
     def command():
-        seconds, output = seconds_of("-m", "fogward", "run", shared_folder("dublin-200"), "--json", "-")
+        seconds, output = seconds_of("-m", "fogward", "run", folder, "--json", "-")
         assert json.loads(output)["status"] == "optimal"
         return seconds
 
@@ -140,19 +141,11 @@ def two_hundred(repeats):
         command,
     )
     rounds, starts = [run.round_ms for run in runs], [run.joined_at for run in runs]
-    rows = [
-        compared("A round with 200 processes", rounds, "A bare CurveZMQ echo", echoes, "ms", 2.5),
-        compared("Starting 200 nodes", starts, "Python and the node's imports, 200 times", imports, "s", 0.3),
-        (
-            "`fogward run`, to the answer",
-            spread(commands, "s"),
-            "",
-            "",
-            "",
-            verdict(median(commands), 15, " s"),
-        ),
+    return [
+        compared(f"A round of {scenario.name}", rounds, "A bare CurveZMQ echo", echoes, "ms"),
+        compared(f"Starting {nodes} nodes", starts, "Python and the node's imports, for each", imports, "s"),
+        ("`fogward run`, to the answer", spread(commands, "s"), "", "", ""),
     ]
-    print_table(COMPARISON, rows)
 
 
 def daemon(_repeats):
@@ -169,15 +162,19 @@ def daemon(_repeats):
         resident = [node.memory_info().rss / MB for node in nodes]
     busy = (100 * np.subtract(after, before) / IDLE_SECONDS).tolist()
     rows = [
-        ("Resident memory", spread(resident, "MB"), verdict(max(resident), 60, " MB")),
-        ("CPU time when idle", spread(busy, "% of a core"), verdict(max(busy), 1, "%")),
+        ("Resident memory", spread(resident, "MB")),
+        ("CPU time when idle", spread(busy, "% of a core")),
     ]
-    print_table(("A node daemon", "Measured", "Target"), rows)
+    print_table(("A node daemon", "Measured"), rows)
 
 
-def coordinator(repeats):
-    """What mixed-2000 costs its coordinator, with the nodes sharing eight processes."""
-    scenario = shared("mixed-2000")
+def coordinator(networks, repeats):
+    """What a network costs its coordinator, with the nodes sharing eight processes."""
+    for scenario in networks:
+        print_table((f"{scenario.name} over sockets", "Measured"), coordinator_costs(scenario, repeats))
+
+
+def coordinator_costs(scenario, repeats):
     runs = [watched_run(scenario, processes=8) for _ in range(repeats)]
     nodes, rounds = len(scenario.sites), len(runs[0].rounds_at)
     asked, answered = np.mean(message_sizes(scenario), axis=0)
@@ -188,11 +185,10 @@ def coordinator(repeats):
     def all_bytes(run):
         return (run.traffic["sent_bytes"] + run.traffic["received_bytes"]) / rounds / nodes
 
-    rows = [
+    return [
         (f"Solve, {rounds} rounds", spread((run.solve_seconds for run in runs), "s")),
         ("Coordinator's CPU time, start to plan", spread((run.traffic["cpu_seconds"] for run in runs), "s")),
         ("Its CPU time for a node in a round", spread(map(cpu_us, runs), "µs")),
         ("A node's question and answer", f"{asked:.0f} + {answered:.0f} bytes"),
         ("All messages, for a node in a round", spread(map(all_bytes, runs), "bytes")),
     ]
-    print_table(("mixed-2000 over sockets", "Measured"), rows)

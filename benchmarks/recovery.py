@@ -3,7 +3,7 @@
     python -m benchmarks.recovery [SCENARIO] [--repeats 5]
 
 The optimum is Clarabel's, for the nodes that are up. The clock starts before the fault is made, and
-includes that solve. Exits 1 if the slowest recovery from any fault misses its target.
+includes that solve. Exits 1 if the slowest recovery from any fault is over its limit.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from fogward import load_scenario
 from fogward.scenario.generate import generated_city
 
 PATIENCE_SECONDS = 120
-TARGET_SECONDS = {
+LIMIT_SECONDS = {
     "demand change": 10,
     "SIGKILL of a node": 10,
     "SIGSTOP of a node": 10,
@@ -67,11 +67,11 @@ def main():
     with tempfile.TemporaryDirectory() as scratch, LiveNetwork(scenario, Path(scratch)) as network:
         seconds = measure(network.start(), options.repeats)
     print(f"{len(scenario.sites)} nodes, {options.repeats} repeats, seconds as median (slowest)\n")
-    print("| After | Optimal plan | In force at every node | Target |\n| --- | --- | --- | --- |")
+    print("| After | Optimal plan | In force at every node | Limit |\n| --- | --- | --- | --- |")
     for label, rows in seconds.items():
         cells = (f"{median(column):.1f} ({max(column):.1f})" for column in zip(*rows, strict=True))
-        print(f"| {label} | {' | '.join(cells)} | {TARGET_SECONDS.get(label, '')} |")
-    if missed := [label for label, limit in TARGET_SECONDS.items() if max(seconds[label])[0] > limit]:
+        print(f"| {label} | {' | '.join(cells)} | {LIMIT_SECONDS.get(label, '')} |")
+    if missed := [label for label, limit in LIMIT_SECONDS.items() if max(seconds[label])[0] > limit]:
         sys.exit(f"FAILED: too slow after {', '.join(missed)}")
 
 

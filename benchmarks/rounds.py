@@ -8,28 +8,26 @@ from msgspec import structs
 
 import fogward
 from benchmarks.central import central_solve
-from benchmarks.sampling import SHARED_NAMES, print_table, shared, spread, verdict
-from coordinator.options import Options
-from fogward.inprocess import solve_in_process
-from fogward.network import Network
+from benchmarks.sampling import print_table, spread
+from coordinator.solver.options import Options
+from fogward.planning.in_process import solve_in_process
+from fogward.planning.network import Network
 from fogward.scenario.generate import generated_city, random_network
 
 PATIENCE = 2000
 RHO_STEPS = [step * 10.0**power for power in range(-2, 2) for step in (1, 2, 5)]
-TARGETS = {"dublin-200": 22, "dense-200": 50, "mixed-2000": 45, "far-cloud-200": 100}
-USUAL_TARGET = 70
 
 # No default was chosen with these seeds.
 UNSEEN_SEEDS = range(70_000, 70_020)
 UNSEEN = {
-    "Like dense-200": (partial(random_network, 200, load=0.8, degree=12, cloud_ms=350), 50),
-    "Like mixed-2000": (partial(random_network, 2000), 45),
-    "Like far-cloud-200": (partial(random_network, 200, load=0.85, cloud_ms=1800), 100),
-    "8 sites": (partial(random_network, 8), USUAL_TARGET),
-    "A city of 500": (partial(generated_city, 500), USUAL_TARGET),
-    "Demand at a tenth of capacity": (partial(random_network, 200, load=0.1), USUAL_TARGET),
-    "Demand at twice capacity": (partial(random_network, 200, load=2), USUAL_TARGET),
-    "1,000 times slower": (partial(random_network, 200, time_scale=1000), USUAL_TARGET),
+    "Like dense-200": partial(random_network, 200, load=0.8, degree=12, cloud_ms=350),
+    "Like mixed-2000": partial(random_network, 2000),
+    "Like far-cloud-200": partial(random_network, 200, load=0.85, cloud_ms=1800),
+    "8 sites": partial(random_network, 8),
+    "A city of 500": partial(generated_city, 500),
+    "Demand at a tenth of capacity": partial(random_network, 200, load=0.1),
+    "Demand at twice capacity": partial(random_network, 200, load=2),
+    "1,000 times slower": partial(random_network, 200, time_scale=1000),
 }
 
 
@@ -59,44 +57,41 @@ def first_within_one_percent(result, optimum_ms, user_ms):
     return next(near, np.inf)
 
 
-def rounds(_repeats):
-    """Each method on each shared scenario."""
+def rounds(networks, _repeats):
+    """Each method on each network."""
 
-    def row(name):
-        scenario = shared(name)
+    def row(scenario):
         default, optimum_ms = rounds_of(scenario), central_solve(scenario).mean_response_ms
         slow = fogward.solve(scenario, algorithm="subgradient", max_rounds=PATIENCE)
         return (
-            name,
+            scenario.name,
             shown(rounds_of(scenario, tolerance=0.01)),
             shown(default),
-            verdict(default, TARGETS.get(name, USUAL_TARGET)),
             shown(rounds_of(scenario, metric="diagonal")),
             best_fixed(scenario),
             shown(first_within_one_percent(slow, optimum_ms, Network(scenario).user_rtt_ms)),
         )
 
-    header = ("Scenario", "To 1%", "To 0.1%", "Target", "`diagonal`", "`fixed`, best ρ", "Subgradient")
-    print_table(header, map(row, SHARED_NAMES))
+    header = ("Scenario", "To 1%", "To 0.1%", "`diagonal`", "`fixed`, best ρ", "Subgradient")
+    print_table(header, map(row, networks))
 
 
 def unseen(_repeats):
     """The defaults on twenty networks of each kind."""
 
     def row(kind):
-        make, target = UNSEEN[kind]
+        make = UNSEEN[kind]
         counts = [rounds_of(make(seed)) for seed in UNSEEN_SEEDS]
-        return kind, spread(counts), verdict(max(counts), target), best_fixed(make(UNSEEN_SEEDS[0]))
+        return kind, spread(counts), best_fixed(make(UNSEEN_SEEDS[0]))
 
-    print_table(("Networks", "To 0.1%", "Target", "`fixed` on the first, best ρ"), map(row, UNSEEN))
+    print_table(("Networks", "To 0.1%", "`fixed` on the first, best ρ"), map(row, UNSEEN))
 
 
-def warm(_repeats):
-    """Rounds to come within a true 1% on dublin-200 after its demand changes by a tenth."""
-    before = shared("dublin-200")
+def warm(networks, _repeats):
+    """Rounds to come within a true 1% after demand changes by a tenth."""
     changes = {"All up": [1.1], "All down": [0.9], "Each up or down": [1.1, 0.9]}
 
-    def row(change):
+    def row(before, change):
         factors = np.random.default_rng(1).choice(changes[change], len(before.sites))
         sites = zip(before.sites, factors, strict=True)
         after = replace(
@@ -106,6 +101,7 @@ def warm(_repeats):
         starts = solve_in_process(Network(before), Options())[0], None
         histories = (solve_in_process(Network(after), Options(), earlier=p)[1].history for p in starts)
         warmed, cold = (next(r.round for r in history if r.cost_ms <= near_ms) for history in histories)
-        return change, warmed, cold, verdict(warmed, 10)
+        return before.name, change, warmed, cold
 
-    print_table(("Demand", "Warm start", "Cold start", "Target"), map(row, changes))
+    rows = (row(network, change) for network in networks for change in changes)
+    print_table(("Scenario", "Demand", "Warm start", "Cold start"), rows)

@@ -1,6 +1,6 @@
 """Fogward's rules against HAProxy's own modes, simulated. The figures do not depend on the machine.
 
-python -m benchmarks.routing ../shared/scenarios/mixed-20 random:50:102 [--burstiness 2] [--service-cv 2]
+python -m benchmarks.routing deploy/compose/city random:50:102 [--burstiness 2] [--service-cv 2]
 """
 
 import argparse
@@ -8,10 +8,10 @@ import argparse
 from msgspec import structs
 
 from fogward import Scenario, load_scenario
+from fogward.experiments.simulation.experiment import Experiment, simulate
+from fogward.experiments.simulation.policies import Policies
+from fogward.experiments.simulation.summary import Summary
 from fogward.scenario.generate import random_network
-from fogward.simulation.experiment import Experiment, simulate
-from fogward.simulation.policies import Policies
-from fogward.simulation.summary import Summary
 
 COLUMNS = {
     "plan": Experiment(policy="plan"),

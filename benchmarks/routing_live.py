@@ -1,6 +1,6 @@
 """Fogward's rules against HAProxy's own modes, over real HTTP. Run it on a quiet machine.
 
-python -m benchmarks.routing_live ../shared/scenarios/trio --slow 5 --seconds 60 --seeds 1 2 3
+python -m benchmarks.routing_live deploy/compose/city --slow 5 --seconds 60 --seeds 1 2 3
 """
 
 import argparse
@@ -8,8 +8,8 @@ import asyncio
 
 from benchmarks.routing import cell
 from fogward import load_scenario
-from fogward.loadtest.trial import LoadTest, Trial
-from fogward.simulation.policies import POLICIES
+from fogward.experiments.loadtest.trial import LoadTest, Trial
+from fogward.experiments.simulation.policies import POLICIES
 
 
 def main() -> None:

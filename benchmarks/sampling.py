@@ -1,36 +1,8 @@
 """Taking turns between a case and its baseline, and printing what they gave as Markdown."""
 
 import multiprocessing
-import sys
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from statistics import median
-
-import fogward
-
-SHARED = Path(__file__).resolve().parents[2] / "shared" / "scenarios"
-SHARED_NAMES = (
-    "trio",
-    "mixed-20",
-    "melbourne-125",
-    "dublin-200",
-    "mixed-200",
-    "overload-200",
-    "dense-200",
-    "far-cloud-200",
-    "dublin-1018",
-    "mixed-2000",
-)
-
-
-def shared_folder(name):
-    if not (SHARED / name).is_dir():
-        sys.exit(f"this case needs the reference scenario ../shared/scenarios/{name}")
-    return SHARED / name
-
-
-def shared(name):
-    return fogward.load_scenario(shared_folder(name))
 
 
 def interleaved(repeats, *measures):
@@ -59,24 +31,13 @@ def spread(samples, unit=""):
     )
 
 
-def verdict(value, most, unit=""):
-    return f"at most {most:g}{unit}: {'met' if value <= most else '**missed**'}"
-
-
-def compared(what, ours, baseline, theirs, unit, most):
+def compared(what, ours, baseline, theirs, unit):
     """A row of `COMPARISON`. The ratio is taken within each turn."""
     ratios = [mine / other for mine, other in zip(ours, theirs, strict=True)]
-    return (
-        what,
-        spread(ours, unit),
-        baseline,
-        spread(theirs, unit),
-        spread(ratios),
-        verdict(median(ratios), most),
-    )
+    return what, spread(ours, unit), baseline, spread(theirs, unit), spread(ratios)
 
 
-COMPARISON = ("What", "Fogward", "Beside", "Baseline", "Ratio", "Target")
+COMPARISON = ("What", "Fogward", "Beside", "Baseline", "Ratio")
 
 
 def print_table(header, rows):

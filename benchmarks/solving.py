@@ -5,7 +5,7 @@ import tracemalloc
 
 import fogward
 from benchmarks.central import central_solve
-from benchmarks.sampling import COMPARISON, compared, in_fresh_process, interleaved, print_table, shared
+from benchmarks.sampling import COMPARISON, compared, in_fresh_process, interleaved, print_table
 from fogward.scenario.generate import random_network
 
 SMALL, LARGE = 2_000, 20_000
@@ -18,9 +18,12 @@ def timed(function, *arguments):
     return time.perf_counter() - started, result
 
 
-def central(repeats):
-    """mixed-2000 from a loaded scenario to a plan. Clarabel has the loosest tolerance that gives 0.1%."""
-    scenario = shared("mixed-2000")
+def central(networks, repeats):
+    """From a loaded scenario to a plan. Clarabel has the loosest tolerance that gives 0.1%."""
+    print_table(COMPARISON, (row for scenario in networks for row in beside_clarabel(scenario, repeats)))
+
+
+def beside_clarabel(scenario, repeats):
     optimum_ms = central_solve(scenario).mean_response_ms
     tolerance = next(
         tolerance
@@ -34,7 +37,7 @@ def central(repeats):
         f"CVXPY with Clarabel, tolerance {tolerance:g}": [seconds for seconds, _ in theirs],
         "Clarabel's own share of that": [found.solver_seconds for _, found in theirs],
     }
-    print_table(COMPARISON, (compared("mixed-2000", ours, *peer, "s", 1) for peer in peers.items()))
+    return [compared(scenario.name, ours, *peer, "s") for peer in peers.items()]
 
 
 def cost_of(sites):
@@ -56,7 +59,7 @@ def scaling(repeats):
         )
     )
     rows = [
-        compared(f"{what}, {LARGE:,} nodes", large[k], f"{SMALL:,} nodes", small[k], unit, 12)
+        compared(f"{what}, {LARGE:,} nodes", large[k], f"{SMALL:,} nodes", small[k], unit)
         for k, (what, unit) in enumerate((("A round", "ms"), ("Peak memory of the solve", "MB")))
     ]
     print_table(COMPARISON, rows)

@@ -1,0 +1,97 @@
+"""Processor time for a request, in a site's proxy and node together, beside a plain HAProxy. Needs wrk.
+
+The service answers at once, and each site learns it as it serves. Only distances are stated, since on
+loopback all would be equally near. One site's cloud is far, so it keeps its requests. Another's is nearer
+than its own server, so it prices every destination for every request.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import re
+import shutil
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import psutil
+
+from benchmarks.race import contenders
+from benchmarks.race.courses import SITES, course_of
+from benchmarks.race.track import Lane, Track
+from benchmarks.sampling import COMPARISON, compared, interleaved, print_table
+from fognode.haproxy.language import section
+from fognode.haproxy.process import find_haproxy
+from fognode.routing.addresses import Address
+from fogward.experiments.loadtest.processes import Child, child, free_address
+
+TURN_SECONDS = 4
+LINK_MS = 20.0
+CLOUD_MS = {"Kept on site": 150.0, "Every destination priced": 0.001}
+
+
+def plain_haproxy(file: Path, listen: Address, *rules: str) -> list[str]:
+    timeouts = (f"timeout {what} 30s" for what in ("connect", "client", "server"))
+    file.write_text(
+        section("global", ["nbthread 1", "maxconn 2000"])
+        + section("defaults", ["mode http", "http-reuse always", *timeouts])
+        + section("listen plain", [f"bind {listen}", *rules])
+    )
+    return [find_haproxy(), "-db", "-f", str(file)]
+
+
+def microseconds_a_request(address: Address, *measured: Child) -> float:
+    parents = [psutil.Process(each.process.pid) for each in measured]
+    family = [member for parent in parents for member in (parent, *parent.children(recursive=True))]
+    before = sum(sum(member.cpu_times()[:2]) for member in family)
+    said = subprocess.check_output(
+        ["wrk", "-t1", "-c16", f"-d{TURN_SECONDS}s", f"http://{address}/"], text=True
+    )
+    used = sum(sum(member.cpu_times()[:2]) for member in family) - before
+    if "Non-2xx" in said or "Socket errors" in said:
+        raise SystemExit(f"requests failed:\n{said}")
+    return 1e6 * used / int(re.findall(r"(\d+) requests in", said)[0])
+
+
+async def measure(repeats: int) -> None:
+    service, plain, peers = free_address(), free_address(), [free_address() for _ in range(SITES)]
+    lanes = [
+        Lane(
+            free_address(), peer, service, service, {k: each for k, each in enumerate(peers) if each != peer}
+        )
+        for peer in peers
+    ]
+    async with contextlib.AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="overhead-")))
+        track = Track(course_of("pool", 0.5, 1), folder, [], lanes)
+        commands = [
+            plain_haproxy(folder / "service.cfg", service, "http-request return status 200"),
+            plain_haproxy(folder / "plain.cfg", plain, "option forwardfor", f"server service {service}"),
+            *contenders.fogward(track, rtt_ms=LINK_MS, cloud_rtt_ms=[*CLOUD_MS.values()]),
+        ]
+        children = [
+            await stack.enter_async_context(child(words[-1], words, folder / "log")) for words in commands
+        ]
+        await track.wait_until_serving(children)
+        _, baseline, _, *daemons = children
+        rows = []
+        for site, title in enumerate(CLOUD_MS):
+            ours = partial(microseconds_a_request, lanes[site].listen, *daemons[2 * site : 2 * site + 2])
+            ours()  # while it learns the server from nothing
+            turns = interleaved(repeats, ours, partial(microseconds_a_request, plain, baseline))
+            rows.append(compared(title, turns[0], "HAProxy with one server", turns[1], "µs"))
+    print_table(COMPARISON, rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.overhead", description=__doc__)
+    parser.add_argument("--repeats", type=int, default=5)
+    given = parser.parse_args()
+    if not shutil.which("wrk"):
+        parser.error("wrk is not on PATH; install it, as with `apt install wrk`")
+    asyncio.run(measure(given.repeats))
+
+
+if __name__ == "__main__":
+    main()

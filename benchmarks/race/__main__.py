@@ -1,0 +1,91 @@
+"""Race Fogward, told only addresses, against HAProxy, Envoy and Traefik, told everything and tuned.
+
+All run at the same time, each on its own copy of the network, with the very same requests. Envoy and
+Traefik are taken from PATH, or from ENVOY and TRAEFIK, and are left out if they are absent.
+"""
+
+import argparse
+import asyncio
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean
+
+from benchmarks.race import contenders
+from benchmarks.race.courses import KINDS, PERIOD_SECONDS, Course, course_of
+from benchmarks.race.track import Finish, Track
+from benchmarks.race.tuning import Tuned, tune
+from fogward.experiments.loadtest.processes import child
+
+Entry = Callable[[Track, Tuned], contenders.Commands]
+
+ENTRIES: dict[str, list[Entry]] = {
+    "Fogward": [contenders.fogward],
+    "HAProxy": [contenders.haproxy],
+    "Envoy": [contenders.envoy],
+    "Traefik": [partial(contenders.traefik, cloud_weight=weight) for weight in (0.5, 2)],
+}
+
+
+async def race(course: Course, tuned: Tuned, entry: Entry, warm_up: float, seconds: float) -> Finish:
+    async with contextlib.AsyncExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="race-")))
+        track = await Track.lay(course, folder, stack)
+        children = [
+            await stack.enter_async_context(child(words[-1], words, folder / "log"))
+            for words in entry(track, tuned)
+        ]
+        await track.wait_until_serving(children)
+        return await track.run(course.workload(warm_up, seconds))
+
+
+def _run(course: Course, tuned: Tuned, warm_up: float, seconds: float, entry: Entry) -> Finish:
+    return asyncio.run(race(course, tuned, entry, warm_up, seconds))
+
+
+def _cell(finish: Finish) -> str:
+    return f"{finish.mean_ms:.0f} / {finish.p99_ms:.0f}" + (
+        f" / {finish.errors:.1%}" if finish.errors else ""
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.race", description=__doc__)
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
+    parser.add_argument("--loads", type=float, nargs="+", default=[0.65, 0.85])
+    parser.add_argument(
+        "--seed", type=int, default=1, help="of the first course; each of the others takes the next"
+    )
+    parser.add_argument("--warm-up", type=float, default=20)
+    parser.add_argument("--seconds", type=float, default=PERIOD_SECONDS)
+    given = parser.parse_args()
+    here = {
+        name: each
+        for name, each in ENTRIES.items()
+        if name in ("Fogward", "HAProxy") or shutil.which(os.environ.get(name.upper(), name.lower()))
+    }
+    print("Each cell: mean ms / p99 ms, and the share of errors if there were any.")
+    print("Late: the mean ms by which requests left late, at worst. It grows on a busy machine.\n")
+    print(f"| Servers | Load | {' | '.join(here)} | Ratio | Late |\n{'| --- ' * (len(here) + 4)}|")
+    ratios = []
+    with ProcessPoolExecutor(sum(map(len, here.values()))) as pool:
+        courses = [(kind, load) for kind in given.kinds for load in given.loads]
+        for seed, (kind, load) in enumerate(courses, given.seed):
+            course = course_of(kind, load, seed)
+            run = partial(_run, course, tune(course), given.warm_up, given.seconds)
+            running = {name: [pool.submit(run, entry) for entry in each] for name, each in here.items()}
+            ours, *rivals = finishes = [min(future.result() for future in each) for each in running.values()]
+            ratios.append(ours.mean_ms / min(rivals).mean_ms)
+            cells, late_ms = " | ".join(map(_cell, finishes)), max(finish.late_ms for finish in finishes)
+            print(f"| {kind} | {load} | {cells} | {ratios[-1]:.2f} | {late_ms:.1f} |", flush=True)
+    print(f"\nFogward's mean over the best rival's: {min(ratios):.2f} to {max(ratios):.2f}, ", end="")
+    print(f"with a geometric mean of {geometric_mean(ratios):.3f}.")
+
+
+if __name__ == "__main__":
+    main()

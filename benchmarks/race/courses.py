@@ -1,0 +1,76 @@
+"""The networks of the race and their requests. A kind, a load and a seed fix each."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fognode.model.site import Site
+from fogward.experiments.simulation.servers import ServerKind
+from fogward.experiments.simulation.workload import Workload
+from fogward.scenario.model import Links, Scenario
+
+KINDS = {
+    "pool": "2 to 8 workers a site, and work that varies by 30%",
+    "one worker": "the paper's model: one worker, and exponential work",
+    "shared": "requests share 2 to 8 cores",
+    "batch": "an accelerator takes batches of up to 4 to 8",
+    "two sizes": "pools, where one request in eight is ten times as long",
+    "slowdown": "pools, and the largest becomes five times as slow",
+    "failure": "pools, and the largest answers 500 at once while its health path says 200",
+}
+SITES = 5
+SWING, PERIOD_SECONDS = 0.85, 60.0  # each site's demand is a wave, and their peaks are spread over its period
+
+
+@dataclass(frozen=True)
+class Course:
+    """A site's `cloud_rtt_ms` is the whole time of a request there, of which `cloud_work` seconds is work."""
+
+    kind: str
+    seed: int
+    scenario: Scenario
+    cloud_work: float
+
+    @property
+    def servers(self) -> ServerKind:
+        return "shared" if self.kind == "shared" else "batch" if self.kind == "batch" else "queue"
+
+    @property
+    def largest(self) -> int:
+        return int(np.argmax([site.service_rate for site in self.scenario.sites]))
+
+    def workload(self, warm_up: float, seconds: float, trial: bool = False) -> Workload:
+        """A `trial` has other requests of the same pattern, for tuning."""
+        random, end = np.random.default_rng([self.seed, trial]), warm_up + seconds
+        peak = (1 + SWING) * sum(site.arrival_rate for site in self.scenario.sites)
+        time = np.sort(random.uniform(0, end, random.poisson(peak * end)))
+        site = random.integers(SITES, size=len(time))
+        wave = 1 + SWING * np.cos(math.tau * (time / PERIOD_SECONDS - site / SITES))
+        kept = random.random(len(time)) * (1 + SWING) < wave
+        work = random.gamma(*((1, 1) if self.kind == "one worker" else (11, 1 / 11)), len(time))
+        if self.kind == "two sizes":
+            work *= np.where(random.random(len(time)) < 1 / 8, 10, 1) * 8 / 17
+        return Workload(time[kept], site[kept], work[kept], warm_up, end)
+
+
+def course_of(kind: str, load: float, seed: int) -> Course:
+    """A ring with two chords. `load` is all demand over all capacity."""
+    random = np.random.default_rng(seed)
+    least, most, typical = {"one worker": (1, 1, 0.06), "batch": (4, 8, 0.4)}.get(kind, (2, 8, 0.25))
+    workers = random.integers(least, most + 1, SITES)
+    rates = workers / (typical * random.uniform(0.6, 1.4, SITES))
+    cloud_work = 0.7 * typical
+    sites = tuple(
+        Site(
+            id=f"site{number}",
+            arrival_rate=load * float(rates.mean()),
+            service_rate=float(rates[number]),
+            workers=int(workers[number]),
+            cloud_rtt_ms=random.uniform(200, 320) + 1000 * cloud_work,
+        )
+        for number in range(SITES)
+    )
+    pairs = np.array([(number, (number + 1) % SITES) for number in range(SITES)] + [(0, 2), (1, 3)])
+    links = Links.both_ways(pairs, random.uniform(15, 90, len(pairs)))
+    return Course(kind, seed, Scenario(kind, sites, links), cloud_work)

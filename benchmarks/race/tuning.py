@@ -1,0 +1,69 @@
+"""The rivals' best settings for a course, searched in the simulator on other requests than the race's."""
+
+from typing import NamedTuple
+
+from benchmarks.race.courses import PERIOD_SECONDS, Course
+from fognode.model.demand import Demand
+from fogward.experiments.simulation.balancing import Balancing
+from fogward.experiments.simulation.engine import Path, Paths, Proxy, Simulation, paths_of
+from fogward.experiments.simulation.policies import BALANCERS, Policies
+
+
+class Script(NamedTuple):
+    """The settings of Envoy's script, which estimates each destination's time from its own open requests."""
+
+    queue_weight: float  # on the wait behind a full server
+    others: float  # how many requests at a neighbour each of this site's stands for
+    free_share: float  # of a server's workers, that can be filled before it counts as full
+
+
+class Tuned(NamedTuple):
+    mode: str  # HAProxy's
+    balancing: Balancing
+    script: Script
+
+
+def script_terms(course: Course, path: Path, script: Script) -> tuple[float, float, float, float]:
+    """A destination's estimate is a + b · max(c · open − d, 0), for these four."""
+    site = course.scenario.sites[path.target]
+    alone, others = site.workers / site.service_rate, 1 if path.source == path.target else script.others
+    return (
+        path.rtt + alone,
+        script.queue_weight / site.service_rate,
+        others,
+        script.free_share * site.workers - 1,
+    )
+
+
+class _Scripted(Proxy):
+    def __init__(self, course: Course, paths: Paths, script: Script) -> None:
+        super().__init__(paths)
+        self._cloud = course.scenario.sites[paths.local.source].cloud_rtt_ms / 1000
+        self._terms = {path: script_terms(course, path, script) for path in (paths.local, *paths.links)}
+
+    def choose(self, now: float, kind: Demand | None = None) -> Path | None:
+        times = {path: a + b * max(c * path.open - d, 0) for path, (a, b, c, d) in self._terms.items()}
+        best = min(times, key=times.__getitem__)
+        return best if times[best] < self._cloud else None
+
+
+def tune(course: Course) -> Tuned:
+    """They are tuned for the network as it starts, since no operator knows of a slowdown beforehand."""
+    policies, trial = Policies(course.scenario), course.workload(5, PERIOD_SECONDS, trial=True)
+
+    def mean(proxies: list[Proxy]) -> float:
+        return float(Simulation(course.scenario, proxies, course.servers).play(trial).response_ms.mean())
+
+    modes = {mode: policies.tune(mode, trial, "full", course.servers) for mode in BALANCERS}
+    mode = min(modes, key=lambda mode: mean(policies.proxies(mode, modes[mode])))
+    scripts = [
+        Script(weight, others, free)
+        for weight in (0.5, 1, 2, 3, 5)
+        for others in (1, 2, 3)
+        for free in (0, 0.7, 1)
+    ]
+    script = min(
+        scripts,
+        key=lambda script: mean([_Scripted(course, paths, script) for paths in paths_of(course.scenario)]),
+    )
+    return Tuned(mode, modes[mode], script)
