@@ -10,7 +10,7 @@ from typing import cast
 from coordinator.control.effects import Event, Published, Send
 from coordinator.control.machine import CoordinatorMachine
 from coordinator.control.services import Services
-from coordinator.daemon.reception import Reception
+from coordinator.daemon.reception import POLL_SECONDS, Reception
 from coordinator.solver.termination import Progress
 from coordinator.store.state import State
 from protocol.codec import Refused, encode
@@ -142,11 +142,18 @@ class CoordinatorShell:
             self.act()
 
     def _admits(self, key: bytes) -> bool:
-        if self._reception is not None and key in self._reception.invited:
-            return True
-        if key not in self._names:
-            self._loop.call_soon_threadsafe(self._turn_away, key)
-        return key in self._names
+        if not (known := self._knows(key)):
+            # A token or a key that has only just been stored is read within moments, and is no stranger's.
+            delay = 0.0 if self._reception is None else 2 * POLL_SECONDS
+            self._loop.call_soon_threadsafe(self._loop.call_later, delay, self._note_if_unknown, key)
+        return known
+
+    def _knows(self, key: bytes) -> bool:
+        return key in self._names or (self._reception is not None and key in self._reception.invited)
+
+    def _note_if_unknown(self, key: bytes) -> None:
+        if not self._knows(key):
+            self._turn_away(key)
 
     def _turn_away(self, key: bytes) -> None:
         self.traffic["unknown_key"] += 1

@@ -11,6 +11,7 @@ import zmq
 
 from protocol.codec import MAX_MESSAGE_BYTES
 from protocol.intake import KEYLESS_BYTES
+from protocol.keys import KeyPair
 from protocol.runtime.settings import split_address
 from protocol.sockets import MAX_FRAME_BYTES
 from tests.daemons import free_port
@@ -75,6 +76,26 @@ async def test_a_refused_node_keeps_trying_and_gets_in_once_enrolled(wire):
     await until(lambda: coordinator.traffic["unknown_key"] > 0)
     coordinator.enrol({"hub": CLIENT.public})
     await until(lambda: node.machine.routes.mode == "planned")
+
+
+async def test_a_token_that_is_used_just_before_it_is_read_is_not_counted_as_a_stranger(wire):
+    class LateReception:
+        looks = 0
+
+        @property
+        def invited(self):
+            self.looks += 1
+            return {guest.public} if self.looks > 1 else set()
+
+        def enrol(self, enrolled):
+            pass
+
+    guest, coordinator = KeyPair.generate(), wire.coordinator(reception=LateReception())
+    _, _, contacts = wire.dial(guest, address=coordinator.address)
+    await until(lambda: contacts == ["key_not_enrolled"])
+    wire.dial(STRANGER, address=coordinator.address)
+    await until(lambda: any(STRANGER.public.hex() in text for text in wire.told))
+    assert not any(guest.public.hex() in text for text in wire.told)
 
 
 async def test_a_peer_that_reconnects_with_the_same_identity_is_heard(wire):

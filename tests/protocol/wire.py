@@ -4,6 +4,7 @@ import asyncio
 
 import zmq
 
+from coordinator.control.effects import Event
 from coordinator.control.machine import CoordinatorMachine
 from coordinator.daemon.shell import CoordinatorShell
 from coordinator.solver.options import Options
@@ -27,7 +28,7 @@ async def until(condition):
 
 class Wire:
     def __init__(self, stack):
-        self.stack, self.heard = stack, []
+        self.stack, self.heard, self.told = stack, [], []
         self.context = zmq.Context()
         stack.callback(self.context.destroy, 0)
         self.listener = Listener(
@@ -57,15 +58,18 @@ class Wire:
         socket.connect(address or self.listener.address)
         return socket
 
-    def coordinator(self, address="tcp://127.0.0.1:*", enrolled=None):
+    def coordinator(self, address="tcp://127.0.0.1:*", enrolled=None, reception=None):
         timing = Timing(heartbeat_seconds=0.3, drop_seconds=1.0)
         machine = CoordinatorMachine(Options(), timing, 1, None, now())
 
         def report(news):
             if isinstance(news, State):
                 asyncio.get_running_loop().call_soon(shell.stored, news)
+            elif isinstance(news, Event):
+                self.told.append(news.text)
 
-        shell = CoordinatorShell(machine, address, SERVER, enrolled or {"hub": CLIENT.public}, report)
+        enrolled = enrolled or {"hub": CLIENT.public}
+        shell = CoordinatorShell(machine, address, SERVER, enrolled, report, reception=reception)
         self.stack.callback(shell.close)
         return shell
 
