@@ -54,7 +54,7 @@ class Metering:
         for own in self.wiring.each_service:
             for flow in own.flows:
                 whose = "requests" if flow == DEFAULT_FLOW else f"requests of {'/'.join(flow)}"
-                if self.ledger.recent(flow).refused_rate:
+                if self.ledger.has_refused(flow):
                     cause = "every server that they may use is full or down"
                     advice = ", and there is no cloud to take the rest" * (own.cloud is None)
                     self._news.tell(flow, logging.WARNING, f"{whose} are being refused: {cause}{advice}")

@@ -62,6 +62,9 @@ class Ledger:
         while len(self._closed) > 1 and self._closed[1][0] <= now - WINDOW_SECONDS:
             self._closed.popleft()
 
+    def has_refused(self, flow: Flow) -> bool:
+        return any(flows[flow].refused for _, flows in self._closed if flow in flows)
+
     def recent(self, flow: Flow) -> Traffic:
         tallies = [flows[flow] for _, flows in self._closed if flow in flows]
         if not tallies or (seconds := self._counted_at - self._closed[0][0]) <= 0:
