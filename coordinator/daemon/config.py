@@ -11,7 +11,7 @@ from coordinator.store.interface import Store
 from coordinator.store.settings import EtcdSettings
 from coordinator.timing import Timing
 from protocol.errors import InputError
-from protocol.runtime.settings import Address, Addresses, FileName, Http, Log, read_settings, read_toml
+from protocol.runtime.settings import Address, Addresses, FileName, Http, Log, read_toml, settings_of
 
 CONFIG_FORMAT = 1
 DEFAULT_PORT = 5570
@@ -36,13 +36,14 @@ class CoordinatorConfig(Options, frozen=True, kw_only=True):
 
 
 def read_config(path: Path) -> CoordinatorConfig:
+    values = read_toml(path, CONFIG_FORMAT)
     # Every setting has a default, so a file that was never filled in would pass for one that means them.
-    if not read_toml(path, CONFIG_FORMAT) and not os.environ.get("FOGWARD_LISTEN"):
+    if not values and not os.environ.get("FOGWARD_LISTEN"):
         raise InputError(
             f"{path} has no settings, as if it were cut short; restore it, "
             f'or for a coordinator that every host can reach, write listen = "0.0.0.0:{DEFAULT_PORT}"'
         )
-    return read_settings(path, CoordinatorConfig, CONFIG_FORMAT)
+    return settings_of(values, CoordinatorConfig, path)
 
 
 def open_store(config: CoordinatorConfig, folder: Path) -> Store:

@@ -21,7 +21,7 @@ from protocol.joining import MOST_CHOSEN
 from protocol.keys import KeyText
 from protocol.messages import Privacy
 from protocol.names import DEFAULT, MAX_NODES, MAX_SERVICES, about_service, name_fault
-from protocol.runtime.settings import Address, Addresses, FileName, Http, Log, read_settings, read_toml
+from protocol.runtime.settings import Address, Addresses, FileName, Http, Log, read_toml, settings_of
 
 CONFIG_FORMAT = 1
 HEALTH_SECONDS = 5.0  # for one answer from health_url
@@ -304,13 +304,10 @@ class ServiceConfig(NodeConfig, frozen=True, kw_only=True):
 
 
 def read_config(path: Path) -> NodeConfig:
-    if (
-        "listen" in (keys := read_toml(path, CONFIG_FORMAT))
-        and "id" not in keys
-        and "coordinator" not in keys
-    ):
+    values = read_toml(path, CONFIG_FORMAT)
+    if "listen" in values and not values.keys() & {"id", "coordinator"}:
         raise InputError(f"{path} holds a coordinator's settings; give a site's node.toml")
-    config = read_settings(path, NodeConfig, CONFIG_FORMAT)
+    config = settings_of(values, NodeConfig, path)
     try:
         config.each_service()
     except ValueError as error:

@@ -116,9 +116,12 @@ def parse_toml(text: str, path: Path, newest_format: int) -> dict[str, Any]:
     return values
 
 
-def read_settings(path: Path, kind: type[T], newest_format: int) -> T:
-    """FOGWARD_ARRIVAL_RATE overrides `arrival_rate`, and FOGWARD_HTTP_LISTEN `listen` in [http]."""
-    values, used = read_toml(path, newest_format), []
+def settings_of(values: dict[str, Any], kind: type[T], path: Path) -> T:
+    """The `values` of the file at `path`, checked, once the environment has overridden them.
+
+    FOGWARD_ARRIVAL_RATE overrides `arrival_rate`, and FOGWARD_HTTP_LISTEN `listen` in [http].
+    """
+    used = []
     for keys in _scalar_keys(inspect.type_info(kind)):
         variable = "_".join((PREFIX, *keys)).upper()
         if os.environ.get(variable):
