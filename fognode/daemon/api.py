@@ -99,6 +99,7 @@ def _model_metrics(model: ModelView) -> Iterator[Metric]:
         for name, description, value in (
             ("workers", "How many requests the server works on at once.", server.workers),
             ("batch_gain", "How many times more it finishes in full batches.", server.batch_gain),
+            ("fast_share", "The share of requests that it answers ahead of its queue.", server.fast_share),
             ("service_seconds", "The time of a request that has it to itself.", server.service_ms / 1000),
             ("service_error_seconds", "The standard error of that time.", error_ms and error_ms / 1000),
             ("service_rate", "Requests per second that it finishes when full.", server.service_rate),

@@ -7,9 +7,9 @@ from typing import Annotated
 from msgspec import Meta
 
 from fognode.haproxy.names import digest
+from fognode.learning.estimate import ServerModel
 from fognode.learning.learner import Learner
 from fognode.learning.levels import LONGEST, SHORTEST
-from fognode.learning.server import ServerModel
 from fognode.model.site import MAX_WORKERS, Gain, Workers
 from fognode.routing.wiring import Wiring
 from protocol.errors import FogwardError

@@ -13,6 +13,7 @@ class ServerView(Struct, kw_only=True):
     batch_gain: float
     service_ms: float  # of a request that has the server to itself
     service_rate: float
+    fast_share: float  # of the requests, that are answered ahead of the queue
     stated: list[str]  # those of the keys that node.toml gives
     requests: int  # that it has learned from
     service_ms_error: float | None  # one standard error
@@ -62,6 +63,7 @@ def _server(router: Router, now: float) -> ServerView:
         batch_gain=site.batch_gain,
         service_ms=1000 * learner.base,
         service_rate=site.service_rate,
+        fast_share=learner.server.fast_share,
         stated=[
             key for key in ("workers", "batch_gain", "service_rate") if key not in learner.stated.unknown
         ],

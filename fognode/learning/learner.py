@@ -7,8 +7,9 @@ from functools import partial
 from msgspec import structs
 
 from fognode.learning.distance import LINK_OUTLIER, DistanceEstimator
+from fognode.learning.estimate import ServerModel
 from fognode.learning.rates import RateEstimator, RecentRate
-from fognode.learning.server import ServerEstimator, ServerModel
+from fognode.learning.server import ServerEstimator
 from fognode.learning.traffic import Destination, Outcome, Place, Reading, Sample
 from fognode.learning.uploads import SlowUploads
 from fognode.model.demand import REFUSAL_MS, Demand

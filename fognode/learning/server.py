@@ -1,187 +1,158 @@
 """Learning a server from the requests that it answers.
 
-A request that finds n others there takes, on average,
-
-    T(n) = base · slowdown(n)
-
-Each *hypothesis* is one shape of that slowdown, for one size of server. With j = max(n + 1 − workers, 0):
-
-    queue     1 + j / workers                  a pool of workers, first come first served
-    regular   a little less                    the same, when work varies little and those ahead are half done
-    shared    1 + j / workers                  cores that all requests share
-    batch     1 + n / gain                     an accelerator that takes all that is waiting at once
-
-In the last two a request is slowed by those that come after it too, so there n is followed through its stay.
-
-Every hypothesis keeps its own best `base`, and a score of how well it has predicted each request before
-seeing it. So memory is constant, and a shape that fits only by forever changing its `base` loses.
-
-A server that has never been filled fits every size above what it has seen. The choice then leans to the
-larger, so that the proxy sends it more, and finds out. One that is underrated is never sent enough to prove
-it, so a size that has gone untested for long `wants_a_test`: room for one request more than it should hold.
+`Hypotheses` learn its size and its time. If it has a fast path, they learn from the slow requests alone, and
+the quick ones only thin the load: when a share h of requests pass the queue, the workers are as many, and
+the mean request is 1 − h times as long. That is a `ServerModel` like any other, for prices and plans alike.
 """
 
 import math
 from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from msgspec import Struct
+from msgspec import structs
 
-from fognode.learning.levels import Levels
-from fognode.model.site import MAX_WORKERS
+from fognode.learning.estimate import Certainty, ServerModel
+from fognode.learning.fast_path import FEWEST, find_valley, overtakes, recent_share
+from fognode.learning.hypotheses import Hypotheses
+from fognode.learning.levels import LONGEST, SHORTEST
 from protocol.solver.arrays import Floats
 
-_SIZES = sorted({*range(1, 16), *(round(2 ** (k / 4)) for k in range(16, 49))})
-_GAINS = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 64)
-_QUEUE, _REGULAR, _SHARED, _BATCH = range(4)
-
-# The geometric mean of exponential work, beside which waits loom larger.
-TYPICAL_WORK = math.exp(-np.euler_gamma)
-TOGETHER = 0.02  # of a request's time, within which two endings are one moment
-ENDINGS = 64  # of other requests, that are kept to tell how crowded a stay was
-
-MEMORY_SECONDS = 60.0  # so that a server that is seldom used is judged by its latest requests
-# Scores fade over this many requests that fill the server, so that its size is tested again now and then.
-SCORE_MEMORY = 300
-UNFILLED_SHARE = 0.05  # what a request that finds room counts for in that
-WORST_SCORE = 30.0  # no hypothesis falls further behind, so that any can come back within seconds
-TAILS = 4  # degrees of freedom of the Student's t by which predictions are scored
-DEPENDENCE = 2.0  # requests that are there together are not independent; this many count as one
-BATCH_HANDICAP = 3.0  # a large gain looks like no limit, which the other shapes already cover
-
-OPTIMISM = 0.6  # the quantile of capacity that is chosen
-HEADROOM = 2  # times the most requests ever seen at once: the largest size that is entertained
-# A size is tested after this many requests, times the lead of its score over the next size's, plus 1.
-TEST_EVERY = 3
+KEPT = 1000  # of the latest requests, among which a fast path is looked for
+REPLAYED = 100  # of the slow ones among them, to start from when it is found
+LONG_WAIT = 2.0  # times the valley
 
 
-class ServerModel(Struct, frozen=True):
-    """`base` is the time of a request that has the server to itself, in seconds."""
-
-    base: float
-    workers: int
-    batch_gain: float = 1.0
-
-    @property
-    def service_rate(self) -> float:
-        return self.workers * self.batch_gain / self.base
-
-    def seconds_behind(self, others: int) -> float:
-        return self.base + max(others + 1 - self.workers, 0) / self.service_rate
+class _Request(NamedTuple):
+    seconds: float
+    found: int
+    left: int
+    now: float
 
 
-class Certainty(Struct, frozen=True):
-    """How sure an estimate is. The range aims at nine times in ten; very uneven work escapes it."""
+@dataclass
+class _TwoGroups:
+    """Requests that are quicker than `valley`, and those that `slow` learns from."""
 
-    requests: int  # that it has learned from
-    base_error: float  # the standard error of `base`, as a share of it
-    least_rate: float
-    most_rate: float | None  # None until the server has been seen to fill
+    valley: float
+    slow: Hypotheses
+    overtaking: bool | None = None
+    quick_share: float = 0.0
+    quick_seconds: float = 0.0
+    error: float = 0.0  # the standard error of the slow share, as a share of it
+
+    def review(self, times: Floats, found: Floats, began: Floats) -> None:
+        quick = times < self.valley
+        # Of those that began after the latest slow one, only the quick have ended yet.
+        complete = np.count_nonzero(began <= began[~quick].max())
+        share, count = recent_share(quick[began.argsort()][:complete])
+        self.quick_share, self.quick_seconds = share, float(times[quick].mean())
+        self.error = math.sqrt(share / (1 - share) / count)
+        if (model := self.slow.model) is not None:
+            long_queue = model.workers - 1 + LONG_WAIT * self.valley * model.service_rate
+            verdict = overtakes(quick, found, long_queue)
+            self.overtaking = self.overtaking if verdict is None else verdict
+
+    def thinned(self, model: ServerModel, sure: Certainty) -> tuple[ServerModel, Certainty]:
+        """From what is known of the slow requests, what holds for all."""
+        kept = 1 - self.quick_share + self.quick_share * self.quick_seconds / model.base
+        margin = math.exp(self.error)
+        return structs.replace(model, base=kept * model.base), Certainty(
+            round(sure.requests / (1 - self.quick_share)),
+            math.hypot(sure.base_error, self.error),
+            sure.least_rate / kept / margin,
+            sure.most_rate and sure.most_rate / kept * margin,
+        )
 
 
 class ServerEstimator:
     """Call `add` for each request and `fit` now and then. Stated `workers` leave only the time to learn."""
 
     def __init__(self, workers: int | None = None, batch_gain: float | None = None) -> None:
-        rows = [
-            (size, batch_gain or 1.0, shape)
-            for size in (_SIZES if workers is None else [workers])
-            for shape in ((_QUEUE, _REGULAR, _SHARED) if (batch_gain or 1) == 1 else (_BATCH,))
-        ]
-        if workers is None and batch_gain is None:
-            rows += [(1, gain, _BATCH) for gain in _GAINS]
-        self._workers, self._gain, self._shape = (np.array(column) for column in zip(*rows, strict=True))
-        self._size = self._workers * self._gain
-        self._sized = workers is not None
-        self._handicap = BATCH_HANDICAP * (self._shape == _BATCH)
-        self._score = np.zeros(len(rows))  # the lower the better
-        self._levels = Levels(len(rows))
-        self._chosen = self._larger = self._unfitted = 0
-        self._untested = 0  # requests since one that filled the server bore out its size
-        self._endings: deque[tuple[float, int]] = deque(maxlen=ENDINGS)  # when, and how many were there
-        self._crowd = 0.0  # how many others a request finds, on average
-        self.peak = 0  # the most other requests that any has found
+        self._stated = workers, batch_gain
+        self._all = Hypotheses(workers, batch_gain)
+        self._groups: _TwoGroups | None = None
+        self._latest: deque[_Request] = deque(maxlen=KEPT)
+        self._unsorted = 0
         self.model: ServerModel | None = None
         self.certainty: Certainty | None = None
 
     @property
+    def fast_share(self) -> float:
+        """Of all requests, those that are answered ahead of the queue."""
+        return self._fast_path.quick_share if self._fast_path else 0.0
+
+    @property
+    def peak(self) -> int:
+        return self._believed.peak
+
+    @property
     def seems_quicker(self) -> bool:
-        return self._levels.seems_quicker(self._chosen)
+        return self._believed.seems_quicker
 
     @property
     def wants_a_test(self) -> bool:
-        lead = max(self._score[self._larger] - self._score[self._chosen], 0)
-        return self._larger != self._chosen and bool(self._untested > TEST_EVERY * (1 + lead))
+        return self._believed.wants_a_test
 
     def resume(self, model: ServerModel, peak: int) -> None:
-        """Start from what was learned before a restart, which a few dozen requests can overturn."""
-        self.peak, self._crowd = peak, model.batch_gain
-        self._levels.resume(model.base, weight=10)
-        same = (self._workers == model.workers) & (self._gain == model.batch_gain)
-        self._score = np.where(same, 0.0, 3 * BATCH_HANDICAP)
-        self._choose()
+        self._all.resume(model, peak)
+        self._conclude()
 
     def add(self, seconds: float, found: int, left: int, now: float) -> None:
         """A request that ended `now`, with `found` others there at its start and `left` at its end."""
-        found, left = min(found, MAX_WORKERS), min(left, MAX_WORKERS)
-        self.peak = max(self.peak, found)
-        self._crowd += (found - self._crowd) / min(self._levels.requests + 1, SCORE_MEMORY)
-        waiting = found + 1 - self._workers[self._chosen]
-        # Those that wait in one queue are all delayed by the same bad luck, so each says less of a change.
-        say = 1 / (1 + max(waiting, 0))
-        typical, mean = self._slowdowns(found, self._company(found, left, now - seconds, now))
-        surprise = self._levels.add(seconds, typical, mean, int(self._score.argmin()), say)
-        borne_out = waiting > 0 and abs(surprise[self._chosen]) <= abs(surprise[self._larger])
-        self._untested = 0 if borne_out else self._untested + 1
-        self._score *= 1 - (1 if waiting >= 0 else UNFILLED_SHARE) / SCORE_MEMORY
-        self._score += (TAILS + 1) / 2 / DEPENDENCE * np.log1p(surprise * surprise / TAILS)
-        self._score = np.minimum(self._score - self._score.min(), WORST_SCORE)
-        self._unfitted += 1
-        if self._unfitted > self._levels.weight[self._chosen] / 10:
-            self.fit()
+        request = _Request(min(max(seconds, SHORTEST), LONGEST), found, left, now)
+        self._latest.append(request)
+        self._all.add(*request)
+        if self._groups and request.seconds >= self._groups.valley:
+            self._groups.slow.add(*request)
+        self._unsorted += 1
+        if self._unsorted >= max(FEWEST, len(self._latest) / 10):
+            self._sort()
+        self._conclude()
 
     def age(self, seconds: float) -> None:
-        self._levels.age(math.exp(-seconds / MEMORY_SECONDS))
+        self._all.age(seconds)
+        if self._groups:
+            self._groups.slow.age(seconds)
 
     def fit(self) -> None:
-        if self._unfitted:
-            self._unfitted = 0
-            self._choose()
+        self._all.fit()
+        if self._groups:
+            self._groups.slow.fit()
+        if self._unsorted:
+            self._sort()
+        self._conclude()
 
-    def _company(self, found: int, left: int, began: float, now: float) -> Floats:
-        """How many were at the server, this one included, at each moment of its stay that is known."""
-        # Requests that end together, as a batch does, were all there until then.
-        if not self._endings or now - self._endings[-1][0] > TOGETHER * (now - began):
-            self._endings.append((now, left + 1))
-        since = min(began, self._endings[-1][0])
-        return np.array([found + 1, *(count for ended, count in self._endings if ended >= since)], float)
+    @property
+    def _fast_path(self) -> _TwoGroups | None:
+        """Until overtaking is seen or ruled out, the smaller size is believed: a mistake only overrates."""
+        groups = self._groups
+        if groups is None or groups.slow.model is None or self._all.model is None:
+            return None
+        if groups.overtaking is None:
+            return groups if groups.slow.model.size < self._all.model.size else None
+        return groups if groups.overtaking else None
 
-    def _slowdowns(self, found: int, company: Floats) -> tuple[Floats, Floats]:
-        """For each hypothesis, the factor on a typical request's time and the factor on the mean."""
-        workers, shape = self._workers, self._shape
-        waiting = np.maximum(found + 1 - workers, 0)
-        wait = (waiting - (shape == _REGULAR) * np.minimum(waiting, workers) / (workers + 1)) / workers
-        speed = 1 / (1 + np.maximum(company - workers[:, None], 0) / self._size[:, None])
-        mean = np.where((shape == _SHARED) | (shape == _BATCH), 1 / speed.mean(axis=1), 1 + wait)
-        return np.where(shape == _QUEUE, 1 + wait / TYPICAL_WORK, mean), mean
+    @property
+    def _believed(self) -> Hypotheses:
+        return self._fast_path.slow if self._fast_path else self._all
 
-    def _choose(self) -> None:
-        base = self._levels.mean
-        rate = self._size / base
-        # A gain is believed only as far as batches have been seen to bear it out.
-        largest = np.where(self._shape == _BATCH, self._crowd + 2, HEADROOM * (self.peak + 1))
-        entertained = np.flatnonzero(self._size <= np.maximum(largest, self._size.min()))
-        order = entertained[rate[entertained].argsort(kind="stable")]
-        belief = np.exp(-(self._score + self._handicap)[order]).cumsum()
-        least, chosen, most = order[
-            belief.searchsorted(belief[-1] * np.array([0.05, OPTIMISM, 0.95]))
-        ].tolist()
-        larger = np.flatnonzero(self._workers > self._workers[chosen])
-        self._chosen = chosen
-        self._larger = int(larger[self._score[larger].argmin()]) if len(larger) else chosen
-        self.model = ServerModel(float(base[chosen]), int(self._workers[chosen]), float(self._gain[chosen]))
-        error = math.sqrt(DEPENDENCE) * self._levels.error(chosen)
-        margin = math.exp(1.645 * min(error, 3))
-        bounded = self._sized or self._workers[most] <= self.peak
-        most_rate = float(rate[most]) * margin if bounded else None
-        self.certainty = Certainty(self._levels.requests, error, float(rate[least]) / margin, most_rate)
+    def _sort(self) -> None:
+        """Part the latest requests into quick and slow, if they fall that way."""
+        self._unsorted, earlier = 0, self._groups.valley if self._groups else None
+        times, found, _, ended = (np.array(column, float) for column in zip(*self._latest, strict=True))
+        valley = find_valley(times, earlier)
+        if valley is None:
+            self._groups = None
+        elif valley != earlier:
+            self._groups = _TwoGroups(valley, Hypotheses(*self._stated))
+            for request in [request for request in self._latest if request.seconds >= valley][-REPLAYED:]:
+                self._groups.slow.add(*request)
+        if self._groups:
+            self._groups.review(times, found, ended - times)
+
+    def _conclude(self) -> None:
+        self.model, self.certainty = self._believed.model, self._believed.certainty
+        if self._fast_path and self.model and self.certainty:
+            self.model, self.certainty = self._fast_path.thinned(self.model, self.certainty)

@@ -6,9 +6,9 @@ from typing import Literal, get_args
 from msgspec import structs
 
 from fognode.control.routes import Routes
+from fognode.learning.estimate import ServerModel
 from fognode.learning.learner import Learner, Stated
 from fognode.learning.outliers import Outliers
-from fognode.learning.server import ServerModel
 from fognode.learning.traffic import Destination, Outcome, Place, Reading, Sample
 from fognode.model.cost import money_cost
 from fognode.model.limits import STABLE_SHARE

@@ -24,7 +24,7 @@ from protocol.runtime.validation import validated
     type=click.Choice(SERVER_KINDS),
     default="queue",
     show_default=True,
-    help="How a server uses its workers: first come first served, as cores that all share, or in batches.",
+    help="How a server uses its workers: in turn, as cores that all share, in batches, or behind a cache.",
 )
 @click.option(
     "--learn", is_flag=True, help="Tell the nodes no rates, sizes or times, so that they learn them."

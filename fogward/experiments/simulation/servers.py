@@ -5,6 +5,7 @@ from collections.abc import Callable
 from heapq import heappop, heappush, heapreplace
 from itertools import count
 from math import inf
+from random import Random
 from typing import Generic, Literal, TypeVar, get_args
 
 from fognode.model.site import Site
@@ -12,10 +13,11 @@ from fogward.experiments.simulation.events import Events
 
 T = TypeVar("T")
 
-ServerKind = Literal["queue", "shared", "batch"]
+ServerKind = Literal["queue", "shared", "batch", "cache"]
 SERVER_KINDS: tuple[ServerKind, ...] = get_args(ServerKind)
 
 BATCH_OVERHEAD = 0.4  # the share of a full batch's time that any batch takes
+HIT_SHARE, HIT_TIME = 0.5, 0.01  # of a cache's requests, and of the time that a miss takes
 
 
 class Queue(Generic[T]):
@@ -31,6 +33,21 @@ class Queue(Generic[T]):
         done = max(self._free_at[0], now) + work * self.service_time
         heapreplace(self._free_at, done)
         self._events.at(done, self._finish, request)
+
+
+class Cached(Queue[T]):
+    """A cache in front of the workers. It answers its hits at once, however many misses are waiting."""
+
+    def __init__(self, site: Site, events: Events, finish: Callable[[T, float], None]) -> None:
+        super().__init__(site, events, finish)
+        self.hit_share, self._chance = HIT_SHARE, Random(site.id).random
+
+    def take(self, request: T, work: float, now: float) -> None:
+        miss = work / (1 - HIT_SHARE)
+        if self._chance() < self.hit_share:
+            self._events.at(now + HIT_TIME * miss * self.service_time, self._finish, request)
+        else:
+            super().take(request, miss, now)
 
 
 class SharedCores(Queue[T]):
@@ -101,6 +118,5 @@ class Batches(Queue[T]):
 
 
 def server_of(site: Site, kind: ServerKind, events: Events, finish: Callable[[T, float], None]) -> Queue[T]:
-    if kind == "batch" or site.batch_gain > 1:
-        return Batches(site, events, finish)
-    return SharedCores(site, events, finish) if kind == "shared" else Queue(site, events, finish)
+    kinds = {"queue": Queue, "shared": SharedCores, "batch": Batches, "cache": Cached}
+    return kinds["batch" if site.batch_gain > 1 else kind](site, events, finish)

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fognode.learning.server import ServerEstimator, ServerModel
+from fognode.learning.estimate import ServerModel
+from fognode.learning.server import ServerEstimator
 from fognode.model.site import Site
 from fogward.experiments.simulation.events import Events
 from fogward.experiments.simulation.servers import server_of
@@ -148,6 +149,46 @@ def test_the_misses_of_a_cache_count_in_full_though_the_typical_request_is_a_hit
     assert watched.offer(10, 3000).base == pytest.approx(0.1, rel=0.3)
 
 
+def behind_a_cache(workers, hit_share, seed):
+    """A miss takes 200 ms."""
+    watched = Watched(workers, "cache", seed=seed)
+    watched.server.hit_share = hit_share
+    return watched
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("workers", "hit_share"), [(4, 0.15), (2, 0.5), (8, 0.5), (4, 0.9)])
+def test_requests_that_pass_the_queue_do_not_hide_the_size_of_a_server(workers, hit_share, seed):
+    watched, rate = behind_a_cache(workers, hit_share, seed), 5 * workers / (1 - hit_share)
+    model = watched.offer(0.8 * rate, 1500)
+    assert model.workers == pytest.approx(workers, abs=1)
+    assert model.service_rate == pytest.approx(rate, rel=0.3)
+    assert watched.estimator.fast_share == pytest.approx(hit_share, abs=0.06)
+
+
+def test_a_cache_that_is_emptied_is_followed_within_a_few_dozen_requests():
+    watched = behind_a_cache(4, 0.8, seed=1)
+    assert watched.offer(80, 1500).service_rate == pytest.approx(100, rel=0.2)
+    watched.server.hit_share = 0
+    assert watched.offer(15, 60).service_rate == pytest.approx(20, rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_quick_requests_that_wait_in_the_queue_are_no_fast_path(seed):
+    watched = Watched(4, seed=seed)
+    watched.work = lambda draw: draw.uniform(0.7, 1.3) * (1.98 if draw.random() < 0.5 else 0.02)
+    assert watched.offer(32, 1000).service_rate == pytest.approx(40, rel=0.35)
+    assert watched.estimator.fast_share == 0
+
+
+def test_a_server_that_becomes_far_quicker_has_no_fast_path():
+    watched = Watched(4)
+    watched.offer(30, 500)
+    watched.server.service_time /= 50
+    assert watched.offer(30, 100).base == pytest.approx(0.002, rel=0.3)
+    assert watched.estimator.fast_share == 0
+
+
 def test_one_enormous_request_barely_moves_the_estimate():
     watched = Watched(4)
     before = watched.offer(20, 1000)
@@ -162,7 +203,7 @@ counts = st.integers(0, 10**9)
 @given(st.lists(st.tuples(st.floats(-1e9, 1e12), counts, counts, st.floats(0, 1e9)), min_size=1, max_size=40))
 def test_any_requests_leave_the_estimate_finite(requests):
     estimator = ServerEstimator()
-    for seconds, found, left, pause in requests:
+    for seconds, found, left, pause in requests * 3:
         estimator.add(seconds, found, left, pause)
         estimator.age(pause)
         estimator.fit()
