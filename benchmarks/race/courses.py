@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fognode.model.site import Site
-from fogward.experiments.simulation.servers import ServerKind
+from fogward.experiments.simulation.servers import SERVER_KINDS, ServerKind
 from fogward.experiments.simulation.workload import Workload
 from fogward.scenario.model import Links, Scenario
 
@@ -18,6 +18,7 @@ KINDS = {
     "two sizes": "pools, where one request in eight is ten times as long",
     "slowdown": "pools, and the largest becomes five times as slow",
     "failure": "pools, and the largest answers 500 at once while its health path says 200",
+    "cache": "pools behind a cache, which answers half of the requests ahead of the queue",
 }
 SITES = 5
 SWING, PERIOD_SECONDS = 0.85, 60.0  # each site's demand is a wave, and their peaks are spread over its period
@@ -34,7 +35,7 @@ class Course:
 
     @property
     def servers(self) -> ServerKind:
-        return "shared" if self.kind == "shared" else "batch" if self.kind == "batch" else "queue"
+        return next((servers for servers in SERVER_KINDS if servers == self.kind), "queue")
 
     @property
     def largest(self) -> int:
