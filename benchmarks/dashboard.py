@@ -19,8 +19,8 @@ from statistics import median
 import zmq
 
 import fogward
-from fognode.daemon.config import read_config
-from fognode.daemon.shell import NodeShell, Uplink
+from fognode.config.node import read_config
+from fognode.connection.shell import NodeShell, Uplink
 from fogward.planning.cluster.nodes import SOCKETS_PER_NODE
 from fogward.planning.report import write_report
 from fogward.scenario.generate import generated_city, random_network

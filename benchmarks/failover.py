@@ -22,7 +22,7 @@ import tomli_w
 from msgspec import structs
 
 from benchmarks.sampling import print_table, spread
-from fognode.routing.wiring import Address
+from fognode.config.proxy import Address
 from fogward import Scenario
 from fogward.experiments.demo.service import HEALTH_PATH, DemoService
 from fogward.experiments.demo.users import send_all, shifting_calls

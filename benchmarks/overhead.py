@@ -21,9 +21,9 @@ from benchmarks.race import contenders
 from benchmarks.race.courses import SITES, course_of
 from benchmarks.race.track import Lane, Track
 from benchmarks.sampling import COMPARISON, compared, interleaved, print_table
-from fognode.haproxy.language import section
-from fognode.haproxy.process import find_haproxy
-from fognode.routing.addresses import Address
+from fognode.config.addresses import Address
+from fognode.haproxy.render.language import section
+from fognode.haproxy.runtime.process import find_haproxy
 from fogward.experiments.loadtest.processes import Child, child, free_address
 
 TURN_SECONDS = 4

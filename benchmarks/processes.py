@@ -125,7 +125,7 @@ def beside_floors(scenario, folder, repeats):
     sizes, nodes = message_sizes(scenario), len(scenario.sites)
 
     def importing():
-        each = [seconds_of("-c", "import fognode.daemon.shell")[0] for _ in range(IMPORTS_A_TURN)]
+        each = [seconds_of("-c", "import fognode.connection.shell")[0] for _ in range(IMPORTS_A_TURN)]
         return sum(each) * nodes / IMPORTS_A_TURN
 
     def command():

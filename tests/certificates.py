@@ -2,7 +2,7 @@
 
 import subprocess
 
-from fognode.routing.wiring import TlsTable
+from fognode.config.proxy import TlsTable
 
 _KEYS = {"ed25519": ["ed25519"], "ec": ["ec", "-pkeyopt", "ec_paramgen_curve:P-256"]}
 

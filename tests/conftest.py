@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from fognode.haproxy.process import find_haproxy
+from fognode.haproxy.runtime.process import find_haproxy
 from protocol.errors import FogwardError
 from tests.fognode.haproxy.bench import Bench
 

@@ -21,7 +21,7 @@ BY_PATH = {
     "tests/deploy/test_cluster.py": "kubernetes",
     "tests/deploy/": "deploy",
     "tests/faults/": "faults",
-    "tests/fognode/sleep/test_controller.py": "live",
+    "tests/fognode/energy/test_controller.py": "live",
     "tests/system/": "live",
 }
 

@@ -15,9 +15,9 @@ import tomli_w
 from benchmarks.race.track import Track
 from benchmarks.race.tuning import Tuned, script_terms
 from coordinator.membership.enrolment import enrolled_text
-from fognode.haproxy.language import section
-from fognode.haproxy.process import find_haproxy
-from fognode.routing.addresses import Address
+from fognode.config.addresses import Address
+from fognode.haproxy.render.language import section
+from fognode.haproxy.runtime.process import find_haproxy
 from fogward.experiments.demo.service import HEALTH_PATH
 from fogward.experiments.loadtest.processes import free_address
 from fogward.experiments.simulation.engine import paths_of

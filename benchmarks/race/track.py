@@ -11,8 +11,8 @@ import numpy as np
 from aiohttp import ClientError, ClientSession, web
 
 from benchmarks.race.courses import Course
+from fognode.config.addresses import Address
 from fognode.model.site import Site
-from fognode.routing.addresses import Address
 from fogward.experiments.demo.service import HEALTH_PATH, DemoService
 from fogward.experiments.demo.users import Call, Reply, send_all
 from fogward.experiments.loadtest.distance import at_a_distance

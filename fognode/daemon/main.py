@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 import zmq
 
+from fognode.config.node import NodeConfig, read_config
+from fognode.connection.shell import NodeShell, Uplink
 from fognode.control.routes import Routes
-from fognode.daemon.config import NodeConfig, read_config
-from fognode.daemon.discovering import Discovering
 from fognode.daemon.drain import DrainSocket, Progress, drain_mark
+from fognode.daemon.reconciler import Steering
 from fognode.daemon.service import Service
-from fognode.daemon.shell import NodeShell, Uplink
-from fognode.daemon.state import recall_hold, remember_hold
-from fognode.daemon.steering import Steering
+from fognode.discovery.agent import Discovering
+from fognode.storage.state import recall_hold, remember_hold
 from protocol.errors import InputError
 from protocol.keys import KeyPair
 from protocol.names import DEFAULT
@@ -70,7 +70,7 @@ class NodeDaemon:
         if self._discovering is not None:
             self._discovering.start(stack, shell)
         if config.http is not None:
-            from fognode.daemon.api import node_api
+            from fognode.daemon.admin import node_api
 
             self._http = node_api(
                 self._shell, self._services, self._steering.metering if self._steering else None

@@ -5,11 +5,11 @@ import contextlib
 import logging
 from contextlib import AsyncExitStack
 
-from fognode.daemon.news import News
-from fognode.daemon.probes import ProbeFailed, Target, targets, warnings
-from fognode.learning.traffic import Destination, Place
+from fognode.config.proxy import Wiring
+from fognode.health.probes import ProbeFailed, Target, targets, warnings
+from fognode.model.measurements import Destination, Place
 from fognode.routing.router import Router
-from fognode.routing.wiring import Wiring
+from fognode.telemetry.log import News
 from protocol.names import DEFAULT
 from protocol.runtime.tasks import run_in_background
 

@@ -9,19 +9,19 @@ from pathlib import Path
 
 from msgspec import structs
 
+from fognode.config.node import NodeConfig
+from fognode.connection.shell import ServiceShell
 from fognode.control.routes import Routes
-from fognode.daemon import learned
-from fognode.daemon.config import NodeConfig
 from fognode.daemon.drain import Progress, drain_mark
-from fognode.daemon.news import News
-from fognode.daemon.shell import ServiceShell
-from fognode.haproxy.preflight import check_files
-from fognode.learning.traffic import Destination, Place, Reading
+from fognode.energy.controller import Situation, SleepController, sleep_settings
+from fognode.haproxy.runtime.preflight import check_files
 from fognode.model.limits import limit_warnings
+from fognode.model.measurements import Destination, Place, Reading
 from fognode.model.power import may_sleep
 from fognode.routing.router import Router, Sharing
 from fognode.routing.rules import Rules
-from fognode.sleep.controller import Situation, SleepController
+from fognode.storage import learned
+from fognode.telemetry.log import News
 from protocol.errors import InputError
 from protocol.names import about_service
 from protocol.runtime.tasks import run_in_background
@@ -61,7 +61,7 @@ class Service:
         self._read = asyncio.Event()
         self._news, self._logged = News(name), dict[str, float]()
         self.sleep: SleepController | None = None
-        if (settings := config.sleep_settings(path, self._proxy_health)) is not None:
+        if (settings := sleep_settings(config, path.parent, self._proxy_health)) is not None:
             self.sleep = SleepController(settings, self._situation, self._tell_planner)
         if self._wiring is not None:
             learned.recall(self._learned_file, self.router.learner, self._wiring)
@@ -98,7 +98,7 @@ class Service:
         self.router.learner.restate(config.stated(), now())
         if (
             self.sleep is not None
-            and (settings := config.sleep_settings(self._path, self._proxy_health)) is not None
+            and (settings := sleep_settings(config, self._path.parent, self._proxy_health)) is not None
         ):
             self.sleep.reconfigure(settings)
         self._apply()

@@ -4,7 +4,7 @@ import asyncio
 import socket
 import time
 
-from fognode.routing.addresses import Address
+from fognode.config.addresses import Address
 from protocol.runtime.settings import is_loopback, split_address
 from protocol.runtime.tasks import off_loop
 

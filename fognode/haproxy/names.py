@@ -8,9 +8,8 @@ names no service has no prefix.
 import hashlib
 import re
 
-from fognode.learning.traffic import Destination, Place
-from fognode.routing.flows import Flow
-from fognode.routing.wiring import Wiring
+from fognode.config.proxy import Wiring
+from fognode.model.measurements import Destination, Flow, Place
 from protocol.names import DEFAULT
 
 CONFIGURATION_NAME = "haproxy.cfg"
@@ -29,7 +28,6 @@ SAMPLES, ACCESS = "samples", "access"  # the rings that hold the two logs
 USERS = "users"  # their frontend
 REMOVED_ACL = 900  # the id of the list of certificates whose sites have been removed
 
-HEALTH_PATH = "/.fogward/health"
 SERVED_BY_HEADER = "Fogward-Served-By"
 QUOTE_HEADER = "Fogward-Quote"
 HOP_HEADER = "Fogward-Hop"  # on a request that crosses a link

@@ -1,12 +1,11 @@
-"""What a node needs of a proxy. `fognode.haproxy.driver` is the one implementation."""
+"""What a node needs of a proxy. `fognode.haproxy.runtime.driver` is the one implementation."""
 
 from collections.abc import Callable, Mapping
 from typing import Protocol
 
-from fognode.learning.traffic import Reading, Sample
-from fognode.routing.flows import Answer, Timing
+from fognode.config.proxy import Wiring
+from fognode.model.measurements import Answer, Reading, Sample, Timing
 from fognode.routing.rules import Capacity, Rules
-from fognode.routing.wiring import Wiring
 from protocol.errors import FogwardError
 
 

@@ -5,18 +5,19 @@ from typing import Literal, get_args
 
 from msgspec import structs
 
+from fognode.config.stated import Stated
 from fognode.control.routes import Routes
-from fognode.learning.estimate import ServerModel
-from fognode.learning.learner import Learner, Stated
-from fognode.learning.outliers import Outliers
-from fognode.learning.traffic import Destination, Outcome, Place, Reading, Sample
+from fognode.estimation.estimate import ServerModel
+from fognode.estimation.learner import Learner
+from fognode.health.half_open import Trials
+from fognode.health.outliers import Outliers
 from fognode.model.cost import money_cost
 from fognode.model.limits import STABLE_SHARE
+from fognode.model.measurements import Destination, Outcome, Place, Reading, Sample
 from fognode.model.site import Site
 from fognode.routing.prices import Economy, Line, economy_of, line_at
 from fognode.routing.rules import Cap, Capacity, Hop, Rules, limits_of
 from fognode.routing.sampling import Sampling
-from fognode.routing.trials import Trials
 from protocol.solver.rounds import Objective
 
 Sharing = Literal["plan", "quotes", "alone"]

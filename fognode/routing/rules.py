@@ -24,8 +24,9 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
-from fognode.learning.traffic import Destination
+from fognode.health.half_open import Trial
 from fognode.model.demand import Demand
+from fognode.model.measurements import Destination
 from fognode.routing.prices import Line
 
 QUOTE_SECONDS = 0.5  # between the health checks that fetch a neighbour's quote
@@ -50,14 +51,6 @@ class Cap(Struct, frozen=True):
     rate: float
     burst: float  # the seconds of debt at which pressure is 1
     most_pressure: float = MOST_BURSTS**2  # under 1, the cap steers work away and never refuses it
-
-
-class Trial(Struct, frozen=True):
-    """One request that is to go to `destination` whatever it costs. A new `number` asks for another."""
-
-    number: int
-    destination: Destination
-    users: bool = True  # if false, only a neighbour's request may be used
 
 
 class Capacity(Struct, frozen=True, kw_only=True):

@@ -26,7 +26,7 @@ def check(config: Path, json_target: str | None) -> None:
     Example:
       fogward check --config site/node.toml
     """
-    from fognode.daemon.checkup import check_site
+    from fognode.supervision.checkup import check_site
 
     logging.getLogger("fognode").disabled = True  # its news of the connection is meant for a daemon's log
     findings = asyncio.run(check_site(config))

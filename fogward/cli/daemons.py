@@ -46,4 +46,4 @@ def up(config: Path) -> None:
     Example:
       fogward up --config site/node.toml
     """
-    run_daemon("fognode.daemon.supervisor:Supervisor", config)
+    run_daemon("fognode.supervision.supervisor:Supervisor", config)

@@ -10,8 +10,8 @@ import click
 from msgspec import Meta, Struct
 from rich.console import Console
 
+from fognode.config.addresses import parse_address
 from fognode.model.site import Milliseconds, Workers
-from fognode.routing.addresses import parse_address
 from fogward.cli.output import deliver, json_option
 from fogward.experiments.demo.service import DemoService
 from fogward.experiments.demo.stopping import run_until_stopped

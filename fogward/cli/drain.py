@@ -39,7 +39,7 @@ def drain(config: Path, undo: bool, timeout: float, force: bool) -> None:
       fogward drain --config node.toml && systemctl restart app
       fogward drain --config node.toml --undo
     """
-    from fognode.daemon.config import read_config
+    from fognode.config.node import read_config
     from fognode.daemon.drain import give
 
     settings = read_config(config)

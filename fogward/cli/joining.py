@@ -58,7 +58,7 @@ def invite(
       fogward invite --config fog/coordinator/coordinator.toml
       fogward invite --config fog/coordinator/coordinator.toml --uses 10 --expires 1d
     """
-    from fognode.routing.addresses import parse_address
+    from fognode.config.addresses import parse_address
     from fogward.provisioning import joining
     from protocol.runtime.settings import is_loopback, split_address
 
@@ -168,7 +168,7 @@ def join(
     """
     import socket
 
-    from fognode.daemon.discovering import advertised
+    from fognode.discovery.agent import advertised
     from fogward.provisioning import joining
     from protocol.joining import Token
     from protocol.runtime.settings import is_loopback, read_text, split_address

@@ -22,15 +22,15 @@ def proxy(config: Path) -> None:
     Example:
       fogward proxy --config cluster/nodes/centre/node.toml
     """
-    from fognode.daemon import learned
-    from fognode.daemon.config import read_config
-    from fognode.daemon.discovering import with_found_links
+    from fognode.config.node import read_config
     from fognode.daemon.drain import drain_mark
-    from fognode.daemon.probes import misfits
-    from fognode.haproxy.files import prepare
-    from fognode.haproxy.preflight import check_ports
-    from fognode.haproxy.process import haproxy_command
+    from fognode.discovery.agent import with_found_links
+    from fognode.haproxy.runtime.files import prepare
+    from fognode.haproxy.runtime.preflight import check_ports
+    from fognode.haproxy.runtime.process import haproxy_command
+    from fognode.health.probes import misfits
     from fognode.routing.router import Router
+    from fognode.storage import learned
 
     settings = with_found_links(read_config(config), config)
     wiring = settings.wiring(config)

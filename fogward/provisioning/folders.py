@@ -14,11 +14,11 @@ from msgspec import structs
 
 from coordinator.daemon.config import CONFIG_FORMAT as COORDINATOR_FORMAT
 from coordinator.membership.enrolment import enrolled_text, read_enrolled
-from fognode.daemon.config import CONFIG_FORMAT as NODE_FORMAT
-from fognode.daemon.config import Link, MaskPeer
+from fognode.config.addresses import parse_address
+from fognode.config.node import CONFIG_FORMAT as NODE_FORMAT
+from fognode.config.node import Link, MaskPeer
 from fognode.model.profile import Profile
 from fognode.model.site import SERVER_FIELDS, Site
-from fognode.routing.addresses import parse_address
 from fogward.planning.profiles import deal_profiles
 from fogward.provisioning.services import services_text
 from fogward.scenario.model import Scenario

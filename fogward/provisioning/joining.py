@@ -17,12 +17,12 @@ from coordinator.daemon.config import CONFIG_FORMAT as COORDINATOR_FORMAT
 from coordinator.daemon.config import CoordinatorConfig, open_store, read_config
 from coordinator.membership.enrolment import enrolled_text
 from coordinator.membership.invitations import Invitation
-from fognode.daemon.config import CONFIG_FORMAT as NODE_FORMAT
-from fognode.daemon.config import NodeConfig
-from fognode.daemon.probes import misfits
-from fognode.daemon.uplink import Connections, Uplink
-from fognode.haproxy.preflight import check_ports
-from fognode.routing.addresses import Address
+from fognode.config.addresses import Address
+from fognode.config.node import CONFIG_FORMAT as NODE_FORMAT
+from fognode.config.node import NodeConfig
+from fognode.connection.uplink import Connections, Uplink
+from fognode.haproxy.runtime.preflight import check_ports
+from fognode.health.probes import misfits
 from protocol.codec import Refused
 from protocol.errors import FogwardError, InputError
 from protocol.joining import Join, Token, Verdict, decode, encode

@@ -7,8 +7,8 @@ import fogward
 from coordinator.daemon import config as coordinator_config
 from coordinator.membership.enrolment import read_enrolled
 from coordinator.store.file import read_state
-from fognode.daemon import config as node_config
-from fognode.daemon.state import recall_hold
+from fognode.config import node as node_config
+from fognode.storage.state import recall_hold
 from fogward.cli import fogward as command_line
 from protocol.keys import KeyPair
 from protocol.transcript import read_transcript

@@ -10,7 +10,7 @@ from coordinator.daemon.shell import CoordinatorShell
 from coordinator.solver.options import Options
 from coordinator.store.state import State
 from coordinator.timing import Timing
-from fognode.daemon.shell import NodeShell, Uplink
+from fognode.connection.shell import NodeShell, Uplink
 from fogward.planning.profiles import deal_profiles
 from protocol.keys import KeyPair
 from protocol.runtime.timer import now

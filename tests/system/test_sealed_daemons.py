@@ -9,7 +9,7 @@ import pytest
 from msgspec import structs
 
 import fogward
-from fognode.daemon.config import read_config
+from fognode.config.node import read_config
 from fogward.experiments.loadtest import testbed
 from fogward.provisioning.folders import provision
 from fogward.scenario.model import Scenario

@@ -10,7 +10,7 @@ from msgspec import structs
 
 from coordinator.daemon import config as coordinator_config
 from coordinator.membership.enrolment import read_enrolled
-from fognode.daemon import config as node_config
+from fognode.config import node as node_config
 from fogward.cli import fogward
 from fogward.planning.profiles import deal_profiles
 from fogward.provisioning.folders import folder_names, provision

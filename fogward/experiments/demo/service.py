@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 
 from aiohttp import web
 
-from fognode.routing.addresses import Address
+from fognode.config.addresses import Address
 
 HEALTH_PATH = "/healthz"
 LONGEST_WAIT = 60.0  # seconds; a request that would wait longer is refused

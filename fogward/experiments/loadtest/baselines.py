@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
-from fognode.haproxy.language import section
-from fognode.haproxy.names import HEALTH_PATH, SERVED_BY_HEADER
-from fognode.routing.addresses import Address
-from fognode.routing.wiring import Wiring
+from fognode.config.addresses import Address
+from fognode.config.proxy import HEALTH_PATH, Wiring
+from fognode.haproxy.names import SERVED_BY_HEADER
+from fognode.haproxy.render.language import section
 from fogward.experiments.simulation.engine import Path
 from fogward.experiments.simulation.proxies import Member
 

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 
-from fognode.routing.addresses import Address
+from fognode.config.addresses import Address
 
 
 @contextlib.asynccontextmanager

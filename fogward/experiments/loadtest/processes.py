@@ -10,7 +10,7 @@ import socket
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 
-from fognode.routing.addresses import Address
+from fognode.config.addresses import Address
 from protocol.errors import FogwardError
 
 LOOPBACK = "127.0.0.1"

@@ -13,13 +13,14 @@ import aiohttp
 import tomli_w
 from aiohttp import web
 
-from fognode.daemon.config import read_config
+from fognode.config.addresses import Address
+from fognode.config.node import read_config
+from fognode.config.proxy import HEALTH_PATH as PEER_HEALTH_PATH
+from fognode.config.proxy import ProxyTable, Wiring, wiring_of
 from fognode.haproxy import names
-from fognode.haproxy.files import prepare
-from fognode.haproxy.process import haproxy_command
-from fognode.routing.addresses import Address
+from fognode.haproxy.runtime.files import prepare
+from fognode.haproxy.runtime.process import haproxy_command
 from fognode.routing.router import Router
-from fognode.routing.wiring import ProxyTable, Wiring, wiring_of
 from fogward.experiments.demo.service import HEALTH_PATH, DemoService
 from fogward.experiments.loadtest.distance import at_a_distance
 from fogward.experiments.loadtest.processes import LOOPBACK, Child, child, free_address
@@ -141,7 +142,7 @@ class Testbed:
         for wiring in (station.wiring for station in self.stations):
             await self._run(f"HAProxy {wiring.site}", haproxy_command(wiring.directory), wiring.directory)
         for station in self.stations:
-            await self._wait_for(f"http://{station.wiring.peer_listen}{names.HEALTH_PATH}")
+            await self._wait_for(f"http://{station.wiring.peer_listen}{PEER_HEALTH_PATH}")
 
     async def _run(self, name: str, command: list[str], folder: File) -> None:
         self.children[name] = await self.stack.enter_async_context(child(name, command, folder / "log"))

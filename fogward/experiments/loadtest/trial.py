@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import structs
 
-from fognode.haproxy.process import find_haproxy
+from fognode.haproxy.runtime.process import find_haproxy
 from fognode.model.demand import Demand
 from fognode.model.site import Site
 from fogward.experiments.demo.users import Call, Reply, send_all

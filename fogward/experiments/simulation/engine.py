@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fognode.learning.traffic import Outcome, Place, Sample
 from fognode.model.demand import Demand
+from fognode.model.measurements import Outcome, Place, Sample
 from fognode.routing.prices import Line
 from fogward.experiments.simulation.events import Events
 from fogward.experiments.simulation.servers import ServerKind, server_of

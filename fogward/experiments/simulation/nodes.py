@@ -8,9 +8,9 @@ import numpy as np
 from msgspec import structs
 
 from coordinator.solver.plan import NodePlan
+from fognode.config.stated import FIRST_GUESSES, Stated
 from fognode.control.routes import Routes
-from fognode.learning.learner import FIRST_GUESSES, Stated
-from fognode.learning.traffic import Destination, Place, Reading, Sample
+from fognode.model.measurements import Destination, Place, Reading, Sample
 from fognode.routing.router import READ_SECONDS, Router
 from fognode.routing.rules import QUOTE_SECONDS, Rules
 from fogward.api import solve

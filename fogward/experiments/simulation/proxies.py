@@ -8,8 +8,8 @@ from math import inf
 from random import Random
 from typing import NamedTuple
 
-from fognode.learning.traffic import Place
 from fognode.model.demand import Demand
+from fognode.model.measurements import Place
 from fognode.routing.rules import CROWD, MOST_BURSTS, QUOTE_MEMORY, REFUSAL_BURSTS, Hop, Limits, Rules
 from fogward.experiments.simulation.engine import Path, Paths, Proxy, Quote, may_take
 from protocol.names import DEFAULT
@@ -34,7 +34,7 @@ class _Neighbour:
 
 
 class Priced(Proxy):
-    """`fognode.routing.rules`, as `fognode.haproxy.choice` carries them out. No simulated server fails."""
+    """`fognode.routing.rules`, as HAProxy carries them out. No simulated server fails."""
 
     def __init__(self, paths: Paths, rules: Rules, names: Sequence[str]) -> None:
         super().__init__(paths)

@@ -6,8 +6,8 @@ from functools import partial
 import msgspec
 import zmq
 
+from fognode.connection.shell import NodeShell, Uplink
 from fognode.control.routes import Routes
-from fognode.daemon.shell import NodeShell, Uplink
 from fognode.model.profile import Profile
 from fogward.planning.cluster.pipe import Pipe
 from protocol.keys import KeyPair

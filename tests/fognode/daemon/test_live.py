@@ -12,7 +12,7 @@ import aiohttp
 import pytest
 
 import fogward
-from fognode.daemon.config import read_config
+from fognode.config.node import read_config
 from fogward.experiments.loadtest import testbed
 from fogward.experiments.loadtest.processes import child, free_address
 from fogward.experiments.loadtest.trial import LoadTest, Trial

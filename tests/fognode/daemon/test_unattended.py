@@ -9,7 +9,7 @@ import ssl
 import aiohttp
 import pytest
 
-from fognode.haproxy.preflight import expiry
+from fognode.haproxy.runtime.preflight import expiry
 from fogward.experiments.demo.service import DemoService
 from fogward.experiments.loadtest.processes import free_address
 from tests.certificates import certificates

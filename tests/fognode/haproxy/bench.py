@@ -12,14 +12,14 @@ import aiohttp
 from aiohttp import web
 from msgspec import structs
 
-from fognode.haproxy.driver import HAProxy
+from fognode.config.proxy import ProxyTable, wiring_of
 from fognode.haproxy.names import SERVED_BY_HEADER, SOCKET_NAME
-from fognode.haproxy.process import ask, haproxy_command
+from fognode.haproxy.runtime.driver import HAProxy
+from fognode.haproxy.runtime.process import ask, haproxy_command
+from fognode.model.measurements import label_of
 from fognode.routing.driver import ProxyError
-from fognode.routing.flows import label_of
 from fognode.routing.prices import Line
 from fognode.routing.rules import Hop, Rules
-from fognode.routing.wiring import ProxyTable, wiring_of
 from fogward.experiments.loadtest.processes import child, free_address
 
 HEALTH_PATH = "/healthz"

@@ -5,10 +5,10 @@ import signal
 
 import pytest
 
-from fognode.haproxy.frontends import RETRY_BURST, RETRY_EVERY
 from fognode.haproxy.names import OWN, backend_of
-from fognode.haproxy.servers import slots_of
-from fognode.learning.traffic import Place
+from fognode.haproxy.render.frontends import RETRY_BURST, RETRY_EVERY
+from fognode.haproxy.render.servers import slots_of
+from fognode.model.measurements import Place
 from fognode.routing.rules import Hop
 from fogward.experiments.loadtest.distance import at_a_distance
 from fogward.experiments.loadtest.processes import free_address

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from fognode.haproxy.names import OWN, backend_of
-from fognode.haproxy.servers import slots_of
+from fognode.haproxy.render.servers import slots_of
 from fognode.routing.prices import Line
 from fognode.routing.rules import Cap, Hop
 from fogward.experiments.loadtest.baselines import balancing_configuration, split_configuration

@@ -8,8 +8,8 @@ import pytest
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from msgspec import structs
 
-from fognode.daemon.probes import misfits
-from fognode.learning.traffic import Outcome, Place
+from fognode.health.probes import misfits
+from fognode.model.measurements import Outcome, Place
 from fognode.routing.prices import Line
 from tests.certificates import certificates
 from tests.fognode.haproxy.bench import forwarding, rules, until
@@ -175,7 +175,7 @@ async def test_over_tls_from_the_user_and_across_a_link(bench, network):
 
 
 async def test_a_grpc_service_that_was_not_declared_is_named(bench, monkeypatch):
-    monkeypatch.setattr("fognode.daemon.probes.GLANCE_SECONDS", 60)
+    monkeypatch.setattr("fognode.health.probes.GLANCE_SECONDS", 60)
     server = await Server("centre").start(bench)
     [warning] = await misfits((await bench.wire("centre", service=server.address)).wiring)
     assert "proxy.service" in warning and "proxy.protocol" in warning

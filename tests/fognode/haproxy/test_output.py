@@ -4,7 +4,7 @@ from logging import DEBUG, ERROR, WARNING
 
 import pytest
 
-from fognode.haproxy.output import as_record
+from fognode.haproxy.runtime.output import as_record
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,8 @@ import asyncio
 import pytest
 
 from fognode.haproxy.names import key_of
-from fognode.haproxy.samples import SampleReader
-from fognode.learning.traffic import Outcome, Place
-from fognode.routing.flows import DEFAULT_FLOW
+from fognode.haproxy.runtime.samples import SampleReader
+from fognode.model.measurements import DEFAULT_FLOW, Outcome, Place
 from fognode.routing.prices import Line
 from fogward.experiments.loadtest.distance import at_a_distance
 from tests.fognode.haproxy.bench import forwarding, pair, rules, until

@@ -3,11 +3,12 @@
 import tomli_w
 from msgspec import structs
 
-from fognode.daemon.config import read_config
-from fognode.haproxy.driver import HAProxy
-from fognode.learning.traffic import Place
+from fognode.config.node import read_config
+from fognode.haproxy.runtime.driver import HAProxy
+from fognode.health.half_open import Trial
+from fognode.model.measurements import Place
 from fognode.routing.prices import Line
-from fognode.routing.rules import Hop, Rules, Trial
+from fognode.routing.rules import Hop, Rules
 from fogward.experiments.loadtest.processes import free_address
 from tests.fognode.haproxy.bench import HEALTH_PATH, Site, until
 

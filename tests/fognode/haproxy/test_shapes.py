@@ -4,12 +4,12 @@ import ssl
 
 import pytest
 
-from fognode.daemon.probes import ProbeFailed, misfits, targets
-from fognode.haproxy import dns, driver
-from fognode.learning.traffic import Place
-from fognode.routing.addresses import Address
+from fognode.config.addresses import Address
+from fognode.config.proxy import TlsTable
+from fognode.haproxy.runtime import dns, driver
+from fognode.health.probes import ProbeFailed, misfits, targets
+from fognode.model.measurements import Place
 from fognode.routing.prices import Line
-from fognode.routing.wiring import TlsTable
 from fogward.experiments.loadtest.distance import at_a_distance
 from fogward.experiments.loadtest.processes import free_address
 from tests.certificates import certificates
@@ -166,7 +166,7 @@ async def test_probes_time_the_round_trip_and_name_their_faults(bench):
     ],
 )
 async def test_a_wrong_protocol_is_named_with_its_key(bench, monkeypatch, table, warning):
-    monkeypatch.setattr("fognode.daemon.probes.GLANCE_SECONDS", 60)
+    monkeypatch.setattr("fognode.health.probes.GLANCE_SECONDS", 60)
     address = bench.cloud.address
     table = {key: value.format(address) for key, value in ({"service": "{}"} | table).items()}
     assert warning.format(address) in "\n".join(await misfits((await bench.wire("centre", **table)).wiring))

@@ -6,13 +6,14 @@ from urllib.parse import unquote
 
 import pytest
 
-from fognode.haproxy.driver import HAProxy
 from fognode.haproxy.names import QUOTE_HEADER
-from fognode.haproxy.process import find_haproxy
-from fognode.learning.traffic import Place
+from fognode.haproxy.runtime.driver import HAProxy
+from fognode.haproxy.runtime.process import find_haproxy
+from fognode.health.half_open import Trial
+from fognode.model.measurements import Place
 from fognode.routing.driver import ProxyAbsent
 from fognode.routing.prices import Line
-from fognode.routing.rules import Cap, Hop, Trial
+from fognode.routing.rules import Cap, Hop
 from protocol.errors import FogwardError
 from tests.fognode.haproxy.bench import OPEN, forwarding, pair, reload, rules, until
 

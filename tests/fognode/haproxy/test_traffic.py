@@ -8,13 +8,14 @@ from datetime import UTC, datetime
 import aiohttp
 import pytest
 
-from fognode.haproxy import process
-from fognode.haproxy.access import EntryReader
-from fognode.haproxy.driver import HAProxy
 from fognode.haproxy.names import PLACED_HEADER
-from fognode.learning.traffic import Place
+from fognode.haproxy.runtime import process
+from fognode.haproxy.runtime.access import EntryReader
+from fognode.haproxy.runtime.driver import HAProxy
+from fognode.health.half_open import Trial
+from fognode.model.measurements import Place
 from fognode.routing.prices import Line
-from fognode.routing.rules import Capacity, Hop, Trial
+from fognode.routing.rules import Capacity, Hop
 from tests.fognode.haproxy.bench import OPEN, forwarding, pair, rules, until
 
 TRACEPARENT = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01"

@@ -8,16 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec import structs
 
+from fognode.config.stated import FIRST_GUESSES, Stated
 from fognode.control.routes import Routes
-from fognode.haproxy.choice import NEVER
-from fognode.haproxy.rulemap import map_entries
-from fognode.learning.learner import FIRST_GUESSES, Stated
-from fognode.learning.traffic import Outcome, Place, Reading, Sample
+from fognode.haproxy.render.choice import NEVER
+from fognode.haproxy.render.rulemap import map_entries
+from fognode.health.half_open import FOR_TIMING
+from fognode.model.measurements import Outcome, Place, Reading, Sample
 from fognode.model.site import Site
 from fognode.routing import prices
 from fognode.routing.prices import economy_of, line_at
 from fognode.routing.router import SLOW_START_SECONDS, UNPLANNED_MARKUP, Router
-from fognode.routing.trials import FOR_TIMING
 from protocol.solver.rounds import Objective
 
 EVERYTHING = frozenset({Place.LOCAL, Place.CLOUD, "b", "c"})

@@ -1,0 +1,263 @@
+"""The [proxy] table of node.toml. Whatever passes these checks is safe to write into a configuration."""
+
+import ipaddress
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal, NamedTuple
+
+from msgspec import Meta, Struct
+
+from fognode.config.addresses import Address, is_plain_path, parse_address
+from fognode.config.matching import Match
+from fognode.model.demand import Demand
+from fognode.model.measurements import Flow
+from protocol.errors import InputError
+from protocol.names import DEFAULT
+
+LONGEST_DIRECTORY = 78  # bytes, since it holds sockets
+MOST_REPLICAS, MOST_TRUSTED = 256, 1024
+HEALTH_PATH = "/.fogward/health"  # on peer_listen
+STANDARD_OUTPUT = Path("-")  # as an access log
+
+# Any answer shows that a service is alive, bar those that say it is not. A stated path is taken to be a real
+# health check, so there a 500 fails too.
+ALIVE = (range(100, 502), range(505, 600))
+HEALTHY = (range(100, 500), range(501, 502))
+
+_EVERYTHING = Match()
+
+Protocol = Literal["http", "h2", "grpc"]
+HostPort = Annotated[str, Meta(description='a host and port in quotes, such as "127.0.0.1:8000"')]
+File = Annotated[str, Meta(min_length=1, description="a path in quotes")]
+Timeout = Annotated[float, Meta(ge=1, le=86_400_000, description="milliseconds, such as 30000")]
+UrlPath = Annotated[
+    str, Meta(pattern=r"\A/[A-Za-z0-9._~/?=&-]{0,200}\Z", description='a plain path, such as "/healthz"')
+]
+Authority = Annotated[
+    str,
+    Meta(
+        pattern=r"(?a)\A\w[\w-]{0,62}(\.[\w-]{1,63}){0,20}(:\d{1,5})?\Z",
+        description='a host name with no scheme or path, such as "api.example.com"',
+    ),
+]
+Statuses = Annotated[str, Meta(description='statuses, such as 200 or "200-299,401"')]
+Networks = Annotated[
+    tuple[str, ...], Meta(max_length=MOST_TRUSTED, description='a list of networks, such as ["10.0.0.0/8"]')
+]
+Replicas = Annotated[tuple[HostPort, ...], Meta(max_length=MOST_REPLICAS)]
+
+
+class TlsTable(Struct, frozen=True, forbid_unknown_fields=True):
+    certificate: File  # this site's certificate and key, in one PEM file
+    ca: File
+
+
+class ProxyTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """As the operator wrote it. See docs/proxy.md."""
+
+    listen: HostPort
+    service: HostPort | Replicas | None = None
+    cloud: HostPort | None = None
+    peer_listen: HostPort | None = None
+    protocol: Protocol = "http"
+    directory: File = "haproxy"
+    health_path: UrlPath | None = None
+    health_status: Statuses | int | tuple[int, ...] | None = None
+    timeout_ms: Timeout = 30_000
+    health_timeout_ms: Timeout = 2_000
+    certificate: File | None = None
+    trusted_proxies: Networks = ()
+    service_ca: File | None = None
+    cloud_ca: File | None = None
+    cloud_host: Authority | None = None
+    tls: TlsTable | None = None
+    access_log: File | None = None
+    mode: Literal["route", "observe"] = "route"
+
+
+class PeerTls(NamedTuple):
+    certificate: Path
+    ca: Path
+
+
+class Upstream(NamedTuple):
+    """A site's own service, or the cloud."""
+
+    key: str  # of [proxy]
+    addresses: tuple[Address, ...]
+    ca: Path | None  # None for the system's authorities
+    host: str | None = None  # the Host that it is sent, in place of the user's
+
+    def server_name(self, address: Address) -> str:
+        """The name that its certificate must have."""
+        return address.host if self.host is None else self.host.partition(":")[0]
+
+    @property
+    def authority(self) -> str:
+        return self.host or self.addresses[0].authority
+
+
+class Health(NamedTuple):
+    path: str
+    statuses: tuple[range, ...]  # that pass
+    timeout_ms: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wiring:
+    """Where a site's proxy listens and whom it can reach. A change here needs HAProxy to be reloaded.
+
+    A site that names its services has a wiring for each in `services`, and no server or cloud of its own.
+    """
+
+    site: str
+    listen: Address
+    peer_listen: Address | None
+    service: Upstream | None
+    cloud: Upstream | None
+    neighbours: dict[str, Address]
+    protocol: Protocol
+    directory: Path
+    health: Health
+    timeout_ms: int
+    certificate: Path | None
+    trusted_proxies: tuple[str, ...]
+    tls: PeerTls | None
+    access_log: Path | None
+    services: tuple["Wiring", ...] = ()
+    name: str | None = None  # of one of those
+    match: Match = _EVERYTHING
+    classes: tuple[tuple[Match, Demand], ...] = ()  # the last takes every request that is left
+
+    @property
+    def each_service(self) -> tuple["Wiring", ...]:
+        return self.services or (self,)
+
+    @property
+    def flows(self) -> list[Flow]:
+        """Each class of each service, in order."""
+        return [
+            Flow(own.name or DEFAULT, name)
+            for own in self.each_service
+            for name in [demand.name for _, demand in own.classes] or [DEFAULT]
+        ]
+
+    @property
+    def upstreams(self) -> list[Upstream]:
+        return [upstream for upstream in (self.service, self.cloud) if upstream is not None]
+
+    @property
+    def service_addresses(self) -> list[str]:
+        return sorted(map(str, self.service.addresses)) if self.service else []
+
+    @property
+    def tls_files(self) -> dict[str, Path]:
+        """By their keys."""
+        found = {"certificate": self.certificate} | {f"{each.key}_ca": each.ca for each in self.upstreams}
+        if self.tls is not None:
+            found |= {"tls.certificate": self.tls.certificate, "tls.ca": self.tls.ca}
+        for own in self.services:
+            found |= {f"{each.key}_ca of {own.name!r}": each.ca for each in own.upstreams}
+        return {key: path for key, path in found.items() if path is not None}
+
+
+def wiring_of(table: ProxyTable, site: str, neighbours: Mapping[str, str], file: Path) -> Wiring:
+    """Check `table` and the neighbours' addresses. Relative paths start from the folder of `file`."""
+
+    def path(key: str, text: str) -> Path:
+        if not text.isprintable():
+            raise InputError(f"{file}: proxy.{key} has a control character; remove it")
+        return (file.parent / text).absolute()
+
+    def pem(key: str, text: str) -> Path:
+        if not path(key, text).is_file():
+            raise InputError(f"{file}: proxy.{key} is {text!r}, which is not a file; give a PEM file")
+        return path(key, text)
+
+    def log_file(text: str) -> Path:
+        if text != "-" and (
+            path("access_log", text).is_dir() or not path("access_log", text).parent.is_dir()
+        ):
+            raise InputError(
+                f'{file}: proxy.access_log is {text!r}; give a file in a folder that exists, or "-"'
+            )
+        return STANDARD_OUTPUT if text == "-" else path("access_log", text)
+
+    def upstream(
+        key: str, given: str | tuple[str, ...] | None, ca: str | None, host: str | None
+    ) -> Upstream | None:
+        texts = [given] if isinstance(given, str) else given or ()
+        where = f"{file}: proxy.{key}"
+        addresses = [parse_address(text, where, may_be_https=True, may_be_unix=True) for text in texts]
+        authority = None if ca is None else pem(f"{key}_ca", ca)
+        return Upstream(key, tuple(dict.fromkeys(addresses)), authority, host) if addresses else None
+
+    directory = path("directory", table.directory)
+    if not is_plain_path(str(directory), LONGEST_DIRECTORY):
+        raise InputError(
+            f"{file}: HAProxy cannot keep its sockets in {directory}; set proxy.directory to a path "
+            f"of at most {LONGEST_DIRECTORY} bytes with no comma or $, such as /var/lib/fogward/haproxy"
+        )
+    peer_listen, tls = table.peer_listen, table.tls
+    wiring = Wiring(
+        site=site,
+        listen=parse_address(table.listen, f"{file}: proxy.listen"),
+        peer_listen=None if peer_listen is None else parse_address(peer_listen, f"{file}: proxy.peer_listen"),
+        service=upstream("service", table.service, table.service_ca, None),
+        cloud=upstream("cloud", table.cloud, table.cloud_ca, table.cloud_host),
+        neighbours={
+            name: parse_address(text, f"{file}: the address of the link to {name}")
+            for name, text in sorted(neighbours.items())
+        },
+        protocol=table.protocol,
+        directory=directory,
+        health=Health(table.health_path or "/", _statuses(table, file), round(table.health_timeout_ms)),
+        timeout_ms=round(table.timeout_ms),
+        certificate=None if table.certificate is None else pem("certificate", table.certificate),
+        trusted_proxies=tuple(_network(text, file) for text in table.trusted_proxies),
+        tls=None if tls is None else PeerTls(pem("tls.certificate", tls.certificate), pem("tls.ca", tls.ca)),
+        access_log=None if table.access_log is None else log_file(table.access_log),
+    )
+    _refuse_loops(wiring, file)
+    return wiring
+
+
+def _statuses(table: ProxyTable, file: Path) -> tuple[range, ...]:
+    given = table.health_status
+    if given is None:
+        return ALIVE if table.health_path is None else HEALTHY
+    text = ",".join(map(str, given)) if isinstance(given, tuple) else str(given)
+    found = []
+    for part in re.sub(r"(?i)(\d)xx", r"\g<1>00-\g<1>99", text[:1000]).split(","):
+        match = re.fullmatch(r"\s*([1-5]\d\d)\s*(?:-\s*([1-5]\d\d)\s*)?", part, re.ASCII)
+        if not match or not (statuses := range(int(match[1]), int(match[2] or match[1]) + 1)):
+            raise InputError(
+                f'{file}: proxy.health_status is {text[:80]!r}; give statuses, such as 200 or "200-299,401"'
+            )
+        found.append(statuses)
+    return tuple(found)
+
+
+def _network(text: str, file: Path) -> str:
+    try:
+        return str(ipaddress.ip_network(text.strip().partition("%")[0], strict=False))
+    except ValueError:
+        raise InputError(
+            f'{file}: proxy.trusted_proxies has {text[:80]!r}; give networks, such as "10.0.0.0/8"'
+        ) from None
+
+
+def _refuse_loops(wiring: Wiring, file: Path) -> None:
+    others = [(f"proxy.{each.key}", address) for each in wiring.upstreams for address in each.addresses]
+    others += [(f"the link to {name}", address) for name, address in wiring.neighbours.items()]
+    if wiring.peer_listen == wiring.listen:
+        raise InputError(f"{file}: proxy.listen and proxy.peer_listen are the same; give each its own port")
+    for own in filter(None, (wiring.listen, wiring.peer_listen)):
+        hosts = {own.host}
+        if own.host in ("0.0.0.0", "::", "127.0.0.1", "localhost"):
+            hosts |= {"127.0.0.1", "localhost"}
+        for what, address in others:
+            if address.port == own.port and address.host in hosts:
+                raise InputError(f"{file}: {what} is {address}, where this proxy listens; give another port")

@@ -1,0 +1,30 @@
+"""What the operator has said of one service, and what is left to be learned."""
+
+from dataclasses import dataclass, field
+
+from fognode.model.demand import Demand
+from fognode.model.site import Site
+
+# What stands in for each value that may be left out, until it is learned. The rate is that of each worker.
+FIRST_GUESSES = {
+    "arrival_rate": 0.0,
+    "service_rate": 100.0,
+    "workers": 1,
+    "batch_gain": 1.0,
+    "cloud_rtt_ms": 100.0,
+}
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What the operator has said. `site` holds a first guess for each key in `unknown`."""
+
+    site: Site
+    unknown: frozenset[str]
+    rtt_ms: dict[str, float | None]  # of each link, in either direction; None if it is to be measured
+    inbound_only: frozenset[str] = frozenset()  # links that this site may not send work over
+    has_service: bool = True
+    has_cloud: bool = True
+    demands: tuple[Demand, ...] = ()  # its classes, of which the last takes every request that is left
+    unknown_classes: frozenset[str] = frozenset()  # those whose rate is to be measured
+    link_prices: dict[str, float] = field(default_factory=dict)

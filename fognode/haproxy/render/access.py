@@ -1,0 +1,101 @@
+"""HAProxy's side of the access log: what it notes of every request.
+
+Whatever a user wrote crosses from HAProxy in hexadecimal, so it cannot end a field or a line.
+"""
+
+from fognode.config.proxy import Wiring
+from fognode.haproxy.names import ACCESS, HOP_HEADER, ID_HEADER, SERVICE
+from fognode.haproxy.render.choice import IS_OBSERVING, IS_OPEN
+from fognode.haproxy.render.language import (
+    NOW,
+    RESPONSE,
+    has_header,
+    is_set,
+    let,
+    rule,
+    section,
+    test,
+    when,
+)
+from fognode.haproxy.render.quotes import field
+from fognode.haproxy.render.samples import FORMAT, TO_SAMPLES
+from fognode.haproxy.render.servers import is_up
+
+LONGEST_LINE, LONGEST_PATH = 4096, 1024  # bytes
+
+TEXTS = {
+    "id": f"req.fhdr({ID_HEADER}),bytes(0,36)",
+    "method": "method,concat(),bytes(0,32)",
+    "path": f"path,bytes(0,{LONGEST_PATH})",
+    "traceparent": "req.fhdr(traceparent),bytes(0,55)",
+    "from": f"req.hdr({HOP_HEADER}),word(1,/),bytes(0,12)",
+}
+_NOTED = ("flow", "peer_flow", "placed", "reason", "arrived", "began", "spent", "grpc_status")
+FIELDS = {
+    "frontend": "%f",
+    "backend": "%b",
+    "status": "%ST",
+    "ending": "%ts",
+    "bytes_in": "%U",
+    "bytes_out": "%B",
+    "total_ms": "%Ta",
+    "answer_ms": "%Tr",
+    "body_ms": "%Td",
+    "ended": f"%[{NOW}]",
+    **{name: f"%[var(txn.{name})]" for name in _NOTED},
+    **{name: f"%[var(txn.log_{name})]" for name in TEXTS},
+}
+
+
+def ring(wiring: Wiring) -> list[str]:
+    lines = ["format raw", f"maxlen {LONGEST_LINE}", f"size {2**23}"]
+    return [section(f"ring {ACCESS}", lines)] if wiring.access_log else []
+
+
+def logging(wiring: Wiring) -> list[str]:
+    """For a frontend. It has one format, so each line starts as a sample's does."""
+    if not wiring.access_log:
+        return [TO_SAMPLES, f'log-format "{FORMAT}"']
+    return [
+        TO_SAMPLES,
+        f"log ring@{ACCESS} len {LONGEST_LINE} format raw local0",
+        f'log-format "{FORMAT} {" ".join(FIELDS.values())}"',
+    ]
+
+
+def identify() -> str:
+    """Give a request its id. Each link does, so that a neighbour's log has one even if this site has none."""
+    return when(f"http-request set-header {ID_HEADER} %[uuid()]", f"!{has_header(ID_HEADER)}")
+
+
+def note_request(wiring: Wiring) -> list[str]:
+    if not wiring.access_log:
+        return []
+    texts = (let(f"txn.log_{name}", f"{value},hex") for name, value in TEXTS.items())
+    return [let("txn.arrived", NOW), identify(), *texts]
+
+
+def note_reason(wiring: Wiring) -> list[str]:
+    """After a choice: why the request left this site's server. A later rule overrides an earlier one."""
+    if not wiring.access_log:
+        return []
+    away = f"!{{ var(txn.to) -m str {SERVICE} }}"
+    reasons = {
+        "busy": [away],
+        "capped": [away, is_set("txn.pressure")],
+        "ejected": [away, test(rule(f"{SERVICE}.ejected"), "gt 0")],
+        "down" if wiring.service else "no_service": [away, f"!{is_up(SERVICE)}"],
+        **({"shut": [away, f"!{IS_OPEN}"]} if wiring.service else {}),
+        "drained": [away, test(rule("drained"), "eq 1")],
+        "trial": [is_set("txn.trial")],
+    }
+    return [let("txn.reason", f"str({reason})", *conditions) for reason, conditions in reasons.items()]
+
+
+def note_observing(wiring: Wiring) -> list[str]:
+    return [let("txn.reason", "str(observing)", IS_OBSERVING)] if wiring.access_log else []
+
+
+def note_time_there(wiring: Wiring) -> list[str]:
+    """For a link, before its quote is removed."""
+    return [let("txn.spent", field("spent"), phase=RESPONSE)] if wiring.access_log else []

@@ -1,0 +1,47 @@
+"""How a proxy tells its neighbours of its server's `Capacity`, in a header of each health check's answer."""
+
+from fognode.haproxy.names import CAPACITY_HEADER
+from fognode.haproxy.render.language import CHECK, NANO, let, rule
+from fognode.model.site import MAX_WORKERS
+from fognode.routing.rules import Capacity
+
+# What each field is multiplied by, to make a whole number, and the most of it that is believed.
+_FIELDS = {
+    "seconds": (NANO, 1e5),
+    "workers": (1, MAX_WORKERS),
+    "batch_gain": (1000, MAX_WORKERS),
+    "load": (1000, 1e12),
+    "cap": (1000, 1e12),
+}
+
+
+def capacity_entries(capacity: Capacity) -> dict[str, int]:
+    """For the map of rules."""
+    return {
+        f"capacity.{name}": round(unit * min(getattr(capacity, name), most))
+        for name, (unit, most) in _FIELDS.items()
+    }
+
+
+def tell_capacity() -> str:
+    """The end of an `http-request return`."""
+    return f"hdr {CAPACITY_HEADER} " + "/".join(f"%[{rule(f'capacity.{name}')}]" for name in _FIELDS)
+
+
+def hear_capacity(link: str) -> str:
+    return let(f"proc.{link}.capacity", f"res.hdr({CAPACITY_HEADER}),bytes(0,100)", phase=CHECK)
+
+
+def read_capacity(header: str) -> Capacity | None:
+    """None if the neighbour offers no server."""
+    words = header.split("/")[: len(_FIELDS)]
+    if len(words) < len(_FIELDS) or not all(word.isdecimal() for word in words):
+        return None
+    told = {
+        name: min(int(word) / unit, most)
+        for word, (name, (unit, most)) in zip(words, _FIELDS.items(), strict=True)
+    }
+    workers = int(told.pop("workers"))
+    if told["batch_gain"] < 1 or (told["seconds"] and not workers):
+        return None
+    return Capacity(workers=workers, **told)

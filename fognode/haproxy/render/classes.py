@@ -1,0 +1,67 @@
+"""Telling services and classes of traffic apart, in HAProxy's language."""
+
+from fognode.config.matching import Match
+from fognode.config.proxy import Wiring
+from fognode.haproxy.names import class_key, key_of
+from fognode.haproxy.render.language import let, quoted, rule, test
+
+LONGEST_LINK_MS = 1e8
+
+
+def matching(name: str, match: Match) -> tuple[list[str], list[str]]:
+    """The lines that define some ACLs, and the names of those that must all hold."""
+    host = "req.hdr(host),field(1,:) -i -m"
+    lines = [
+        f"acl {name}.host {host} {'end' if each[0] == '*' else 'str'} -- {quoted(each.removeprefix('*'))}"
+        for each in match.hosts
+    ]
+    if match.path_prefix:
+        lines.append(f"acl {name}.path path -m beg -- {quoted(match.path_prefix)}")
+    if match.header:
+        wanted = f"-i -m str -- {quoted(match.value)}" if match.value else "-m found"
+        lines += [f"acl {name}.header req.{fetch}({match.header}) {wanted}" for fetch in ("hdr", "fhdr")]
+    return lines, list(dict.fromkeys(line.split()[1] for line in lines))
+
+
+def classify(wiring: Wiring) -> list[str]:
+    """Set txn.class to the place of the first class that matches."""
+    lines = []
+    for place, (match, _) in enumerate(wiring.classes):
+        acls, conditions = matching(f"class{place}", match)
+        lines += [*acls, let("txn.class,ifnotexists", f"int({place})", *conditions)]
+    return lines
+
+
+def label_flow(wiring: Wiring, variable: str) -> list[str]:
+    """Set `variable` to the key of the request's service and class. It follows `classify`."""
+    return [
+        let(variable, f"str({key_of(flow)})", *[is_class(place)] * bool(wiring.classes))
+        for place, flow in enumerate(wiring.flows)
+    ]
+
+
+def count_classes(wiring: Wiring) -> list[str]:
+    counters = (f"proc.{class_key(own.name)}" for _, own in wiring.classes)
+    return [let(name, f"var({name}),add(1)", is_class(place)) for place, name in enumerate(counters)]
+
+
+def class_limits(wiring: Wiring) -> list[str]:
+    """Set txn.longest, txn.endurance and, for a class that may not go to the cloud, txn.refusal.
+
+    What is barred is written here and not in the map, so that it holds whatever becomes of the node.
+    """
+    lines = []
+    for place, (_, own) in enumerate(wiring.classes):
+        key, longest = class_key(own.name), round(min(own.longest_link_ms, LONGEST_LINK_MS) * 10**6)
+        lines += [
+            let("txn.longest", f"int({longest + 1 if own.neighbours else 0})", is_class(place)),
+            let("txn.endurance", rule(f"{key}.endurance", 10**6), is_class(place)),
+        ]
+        if not own.cloud:
+            refusal = rule(f"{key}.refusal", round(own.refusal_ms * 10**6))
+            lines.append(let("txn.refusal", refusal, is_class(place)))
+    return lines
+
+
+def is_class(place: int) -> str:
+    return test("var(txn.class)", f"eq {place}")

@@ -1,0 +1,92 @@
+"""The log line that HAProxy writes for a sampled request, and the rules that fill it in."""
+
+from fognode.config.proxy import Wiring
+from fognode.haproxy.names import NOT_WORK, SAMPLES, SERVICE
+from fognode.haproxy.render.language import (
+    NOW,
+    RESPONSE,
+    WHOLE,
+    has_header,
+    is_set,
+    let,
+    rule,
+    test,
+    when,
+)
+from fognode.haproxy.render.rulemap import DICE
+
+SAMPLED = is_set("txn.start")
+
+FIELDS = {
+    "backend": "%b",
+    "server": "%s",
+    "retried": "%[var(txn.retried)]",
+    "status": "%ST",
+    "grpc_status": "%[var(txn.grpc_status)]",
+    "ending": "%ts",
+    "connect_ms": "%Tc",
+    "answer_ms": "%Tr",
+    "body_ms": "%Td",
+    "elapsed": f"%[{NOW},sub(txn.start)]",
+    "not_work": "%[var(txn.not_work)]",
+    "found": "%[var(txn.found)]",
+    "present": f"%[be_conn({SERVICE})]",
+    "idle": f"%[str({SERVICE}),table_conn_cur({NOT_WORK})]",
+    "sender": "%[var(txn.sender),hex]",
+    "link": "%[var(txn.link)]",
+    "sized": "%[var(txn.sized)]",
+    "flow": "%[var(txn.flow)]",
+    "placed": "%[var(txn.placed)]",
+    "share": "%[var(txn.share)]",
+    "trial": "%[var(txn.trial)]",
+    "total_ms": "%Ta",
+}
+FORMAT = " ".join(FIELDS.values())
+TO_SAMPLES = f"log ring@{SAMPLES} format raw local0 info"
+
+# gRPC's UNKNOWN, DEADLINE_EXCEEDED, RESOURCE_EXHAUSTED, INTERNAL, UNAVAILABLE and DATA_LOSS.
+GRPC_FAILURES = (2, 4, 8, 13, 14, 15)
+_TRAILER_PLACES = range(2, 32)  # of a response's blocks: its status, each header, its data and each trailer
+
+
+def sampling(wiring: Wiring, share: str) -> list[str]:
+    """For a backend: decide whether a request is sampled. `share` is the map's key."""
+    return [
+        let("txn.share", rule(share)),
+        when(let("txn.start", NOW), test(f"rand({DICE}),sub(txn.share)", "lt 0"), "||", is_set("txn.trial")),
+        f"{unsampled(wiring)} unless {SAMPLED}",
+        *([let("txn.began", NOW)] if wiring.access_log else []),
+    ]
+
+
+def unsampled(wiring: Wiring) -> str:
+    """Keep a request out of the samples. The access log alone takes the level `debug`."""
+    return f"http-request set-log-level {'debug' if wiring.access_log else 'silent'}"
+
+
+def grpc_status(wiring: Wiring) -> list[str]:
+    """For a backend: note how a gRPC call ended.
+
+    The status is a header if the call failed at once, and otherwise a trailer. HAProxy's rules run before a
+    response is passed on, so they see a trailer only if it comes within moments of the headers.
+    """
+    if wiring.protocol != "grpc":
+        return []
+    unknown = "!{ var(txn.grpc_status) -m found }"
+    block = "internal.htx_blk"
+    return [
+        "tcp-response inspect-delay 10ms",
+        f"tcp-response content accept if {WHOLE}",
+        "tcp-response content accept if WAIT_END",
+        let("txn.grpc_status", "res.hdr_val(grpc-status)", has_header("grpc-status", "res"), phase=RESPONSE),
+        *(
+            let(
+                "txn.grpc_status",
+                f"{block}.hdrval({place}),add(0)",
+                unknown,
+                f"{{ {block}.hdrname({place}) -m str grpc-status }}",
+                phase=RESPONSE,
+            )
+            for place in _TRAILER_PLACES
+        ),
+    ]

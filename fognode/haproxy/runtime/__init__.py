@@ -1,0 +1,1 @@
+"""A running HAProxy: its files, its sockets and its workers."""

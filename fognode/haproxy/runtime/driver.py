@@ -1,0 +1,289 @@
+"""The driver for HAProxy 2.6 and later. Rules go through its runtime socket; only new wiring reloads it."""
+
+import asyncio
+import logging
+import re
+import time
+from collections.abc import Callable, Iterator, Mapping
+
+from fognode.config.addresses import Address
+from fognode.config.proxy import Wiring
+from fognode.haproxy import names
+from fognode.haproxy.render.capacity import read_capacity
+from fognode.haproxy.render.configuration import configuration, fingerprint, variables
+from fognode.haproxy.render.language import ARRIVALS
+from fognode.haproxy.render.rulemap import map_lines
+from fognode.haproxy.render.servers import Resolved, backends_with_slots, destinations
+from fognode.haproxy.runtime import counters, dns, process
+from fognode.haproxy.runtime.feed import Feed
+from fognode.haproxy.runtime.files import NO_SERVER_STATE, prepare, write_files, write_rules
+from fognode.haproxy.runtime.preflight import check_files, check_ports
+from fognode.haproxy.runtime.samples import SampleReader
+from fognode.haproxy.runtime.status import (
+    QUESTION,
+    BackendStatus,
+    ServerStatus,
+    Status,
+    read_status,
+    read_variables,
+)
+from fognode.model.measurements import Answer, Place, Reading, Sample, Timing
+from fognode.routing.driver import ProxyError
+from fognode.routing.rules import Capacity, Rules
+from protocol.errors import InputError
+from protocol.runtime.timer import now
+
+log = logging.getLogger("fognode")
+
+LEASE_SECONDS = 12.0  # for which HAProxy keeps to an ejection after its node was last heard from
+LOOKUP_SECONDS = 5.0
+RELOAD_SECONDS = 10.0
+PER_COMMAND = 100  # entries or variables; a command must fit in one of HAProxy's buffers
+THIN_SHARE = 1 / 8  # of requests reported, under which the feed is read less often
+BUSY_REQUESTS = 3  # a server is busy, and not dead, for this many times as long as its last request took
+
+_DRAFT_NAME = "next.cfg"
+_NO_BACKEND = BackendStatus(0, 0, [])
+
+
+class HAProxy:
+    """See `fognode.routing.driver.Driver`."""
+
+    def __init__(self, wiring: Wiring, lease_seconds: float = LEASE_SECONDS) -> None:
+        self.on_sample: Callable[[Sample], None] = lambda sample: None
+        self.on_timing: Callable[[Timing], None] = lambda timing: None
+        self.on_access: Callable[[str], None] = lambda line: None
+        self._lease_seconds = lease_seconds
+        self._socket = wiring.directory / names.SOCKET_NAME
+        self._born_us = time.time_ns() // 1000
+        self._tally = counters.Tally(self._born_us)
+        rings = {names.SAMPLES: self._take_line, names.ACCESS: self._take_access}
+        self._feed = Feed(wiring.directory, rings, self._tally.read)
+        self._run = ""
+        self._applied: tuple[tuple[Rules, ...], float] | None = None
+        self._lookup: asyncio.Task[dict[Address, list[str]]] | None = None
+        self._looked_up_at = -LOOKUP_SECONDS
+        self._wire(wiring)
+
+    def prepare(self, *rules: Rules) -> None:
+        prepare(self._wiring, *rules)
+
+    async def save(self, *rules: Rules) -> None:
+        await asyncio.to_thread(write_rules, self._wiring, rules)
+
+    def close(self) -> None:
+        self._feed.close()
+
+    async def read(self) -> list[Reading]:
+        status = await self._status()
+        if not status.is_current:
+            raise ProxyError(
+                f"HAProxy at {self._socket} does not run the configuration that Fogward wrote; reload it"
+            )
+        if status.variables["started"] != self._run:
+            self._run, self._applied, self._looked_up_at = status.variables["started"], None, -LOOKUP_SECONDS
+        self._feed.follow(status.pid, int(self._run) >= self._born_us)
+        self._tally.read(await process.ask(self._socket, ";".join(counters.QUESTIONS)))
+        found, earlier = self._follow_names(), await self._feed.left_behind(status.pid)
+        readings = []
+        for service, samples in zip(self._wiring.each_service, self._samples, strict=True):
+            own = status.of(service)
+            for command in [*_tend(service, own, samples), *dns.commands(service, own, found)]:
+                await process.ask(self._socket, names.scoped(service, command))
+            servers = (
+                each.of(service).backends.get(names.SERVICE, _NO_BACKEND) for each in (status, *earlier)
+            )
+            readings.append(await self._read_service(service, own, sum(each.present for each in servers)))
+        return readings
+
+    async def _read_service(self, service: Wiring, status: Status, present: int) -> Reading:
+        counters = {own.name: names.class_key(own.name) for _, own in service.classes}
+        arrivals = ARRIVALS.removeprefix("proc.")
+        wanted = [
+            arrivals,
+            *counters.values(),
+            *(f"{names.backend_of(name)}.open" for name in service.neighbours),
+        ]
+        found = await self._variables([names.scoped(service, name) for name in wanted])
+        value = {name: found.get(names.scoped(service, name), 0) for name in wanted}
+        sent, up, faults = {}, set(), {}
+        for destination in destinations(service):
+            name = names.backend_of(destination)
+            backend = status.backends.get(name, _NO_BACKEND)
+            others = (
+                status.backends.get(name + end, _NO_BACKEND) for end in (names.LASTING, names.REPEATABLE)
+            )
+            sent[destination] = backend.total + sum(other.total for other in others)
+            if not any(server.up for server in backend.servers):
+                faults[destination] = _fault(backend.servers)
+            elif isinstance(destination, Place) or value[f"{name}.open"]:
+                up.add(destination)
+        by_class = {name: value[key] for name, key in counters.items()}
+        return Reading(self._run, value[arrivals], sent, frozenset(up), present, faults, by_class)
+
+    def answered(self) -> Mapping[Answer, int]:
+        return self._tally.take()
+
+    async def capacities(self, service: Wiring) -> dict[str, Capacity]:
+        wanted = {
+            names.scoped(service, f"{names.backend_of(name)}.capacity"): name for name in service.neighbours
+        }
+        told = {wanted[key]: read_capacity(text) for key, text in (await self._texts([*wanted])).items()}
+        return {name: capacity for name, capacity in told.items() if capacity is not None}
+
+    async def enforce(self, *rules: Rules) -> None:
+        """A request sees the old rules or the new, never a mixture."""
+        clock = time.time()
+        if (
+            self._applied
+            and rules == self._applied[0]
+            and 0 <= clock - self._applied[1] < self._lease_seconds / 4
+        ):
+            return
+        lines = map_lines(self._wiring, rules, clock + self._lease_seconds)
+        try:
+            await self._replace_map(lines)
+        except ProxyError:  # a reload between two commands loses the draft
+            await self._replace_map(lines)
+        self._applied = rules, clock
+        self._feed.thinned = all(own.sampled_here < THIN_SHARE for own in rules)
+
+    async def _replace_map(self, lines: list[str]) -> None:
+        answer = await process.ask(self._socket, f"prepare map {names.MAP_NAME}")
+        if (created := re.fullmatch(r"New version created: (\d+)", answer)) is None:
+            raise ProxyError(f"HAProxy refused new rules: {answer}")
+        draft = f"@{created[1]} {names.MAP_NAME}"
+        for command in (
+            *(f"add map {draft} <<\n{''.join(part)}" for part in _parts(lines)),
+            f"commit map {draft}",
+        ):
+            if answer := await process.ask(self._socket, command):
+                raise ProxyError(f"HAProxy refused new rules: {answer}")
+
+    async def rewire(self, wiring: Wiring, *rules: Rules) -> None:
+        """Raises InputError if the wiring is at fault. HAProxy then runs on as it was."""
+        await asyncio.to_thread(check_files, wiring)
+        mark, status = await asyncio.to_thread(fingerprint, wiring), await self._status()
+        if status.variables.get("configuration") == mark:
+            self._wire(wiring)
+            return
+        check_ports(wiring, self._wiring)
+        held = {name: ips for name, ips in dns.in_use(wiring, status).items() if any(ips)}
+        resolved: Resolved = {
+            **await asyncio.to_thread(dns.look_up, dns.names_in(wiring) - held.keys()),
+            **held,
+        }
+        draft = configuration(wiring, mark, resolved, {})
+        await asyncio.to_thread(write_files, wiring, {_DRAFT_NAME: draft})
+        if objections := await process.objections(wiring.directory / _DRAFT_NAME):
+            raise InputError(f"HAProxy refuses the new configuration: {objections}")
+        await asyncio.to_thread(write_rules, wiring, rules, time.time() + self._lease_seconds)
+        carried = await self._variables(variables(wiring)) if status.is_current else {}
+        texts = {
+            names.SERVER_STATE_NAME: await process.ask(self._socket, "show servers state") + "\n",
+            names.CONFIGURATION_NAME: configuration(wiring, mark, resolved, carried),
+        }
+        try:
+            await asyncio.to_thread(write_files, wiring, texts)
+            await process.reload(wiring.directory, status.pid)
+            await self._wait_for(mark)
+            self._applied = None  # the new worker has the rules of the file, and none enforced since
+        finally:
+            # What is carried over now would be stale at a later start.
+            fresh = {names.SERVER_STATE_NAME: NO_SERVER_STATE, names.CONFIGURATION_NAME: draft}
+            await asyncio.to_thread(write_files, wiring, fresh)
+        self._wire(wiring)
+        log.info("reloaded HAProxy")
+
+    async def rewire_stopped(self, wiring: Wiring, *rules: Rules) -> None:
+        await asyncio.to_thread(prepare, wiring, *rules)
+        self._wire(wiring)
+
+    def _wire(self, wiring: Wiring) -> None:
+        self._wiring, self._samples = wiring, [SampleReader(own) for own in wiring.each_service]
+        each = zip(wiring.each_service, self._samples, strict=True)
+        self._readers = {key: (own.name, reader) for own, reader in each for key in reader.backends}
+        self._tally.wire(wiring)
+
+    def _take_line(self, line: str) -> None:
+        """Each line starts with its backend."""
+        name, reader = self._readers.get(line.partition(" ")[0].partition(".")[0], (None, None))
+        sample, timing = reader.read(line, now()) if reader else (None, None)
+        if sample is not None:
+            self.on_sample(sample if name is None else sample._replace(service=name))
+        if timing is not None:
+            self.on_timing(timing)
+
+    def _take_access(self, line: str) -> None:
+        self.on_access(line)
+
+    async def _status(self) -> Status:
+        return read_status(await process.ask(self._socket, QUESTION))
+
+    async def _variables(self, wanted: list[str]) -> dict[str, int]:
+        return {name: int(value) for name, value in (await self._texts(wanted)).items()}
+
+    async def _texts(self, wanted: list[str]) -> dict[str, str]:
+        found: dict[str, str] = {}
+        for part in _parts([f"get var proc.{name};" for name in wanted]):
+            found |= read_variables(await process.ask(self._socket, "".join(part)))
+        return found
+
+    async def _wait_for(self, mark: str) -> None:
+        until = now() + RELOAD_SECONDS
+        while now() < until:
+            await asyncio.sleep(0.05)
+            try:
+                if read_variables(await process.ask(self._socket, "get var proc.configuration")) == {
+                    "configuration": mark
+                }:
+                    return
+            except ProxyError:
+                continue
+        raise ProxyError("HAProxy did not take the new configuration, and runs on with the old; see its log")
+
+    def _follow_names(self) -> dict[Address, list[str]]:
+        """What a lookup has found since the last call. A slow resolver must not hold up the rules."""
+        found = {}
+        if self._lookup is not None and self._lookup.done():
+            found, self._lookup = self._lookup.result(), None
+        if (
+            self._lookup is None
+            and now() >= self._looked_up_at + LOOKUP_SECONDS
+            and (wanted := dns.names_in(self._wiring))
+        ):
+            self._looked_up_at, self._lookup = (
+                now(),
+                asyncio.create_task(asyncio.to_thread(dns.look_up, wanted)),
+            )
+        return found
+
+
+def _tend(wiring: Wiring, status: Status, samples: SampleReader) -> Iterator[str]:
+    """Tell busy from dead, which to a health check both look like silence."""
+    for server in status.backends.get(names.SERVICE, _NO_BACKEND).servers:
+        if server.timed_out and server.present and (last := samples.last_served.get(server.name)):
+            at, seconds = last
+            if now() < at + BUSY_REQUESTS * seconds + wiring.health.timeout_ms / 1000:
+                yield f"set server {names.SERVICE}/{server.name} health up"
+    # A neighbour that drains still answers, and one that stops refuses. Only a dead one says nothing.
+    for neighbour in wiring.neighbours:
+        for server in status.backends.get(names.backend_of(neighbour), _NO_BACKEND).servers:
+            if server.timed_out and not server.up:
+                yield ";".join(
+                    f"shutdown sessions server {b}/{server.name}" for b in backends_with_slots(neighbour)
+                )
+
+
+def _fault(servers: list[ServerStatus]) -> str:
+    if not servers:
+        return "its name has no address"
+    if servers[0].check.endswith("OK"):
+        return "it has yet to pass twice"
+    if servers[0].check == "HANA":
+        return "requests to it could not connect"
+    return f"it answers {servers[0].check_status}" if servers[0].check == "L7STS" else servers[0].check_text
+
+
+def _parts(items: list[str]) -> list[list[str]]:
+    return [items[start : start + PER_COMMAND] for start in range(0, len(items), PER_COMMAND)]

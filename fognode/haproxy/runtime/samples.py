@@ -1,0 +1,104 @@
+"""Reading the log line that HAProxy writes for a sampled request."""
+
+from collections.abc import Mapping
+
+from fognode.config.proxy import Wiring
+from fognode.haproxy.names import FALLBACK, backend_of, digest, key_of, scoped
+from fognode.haproxy.render.language import (
+    NANO,
+)
+from fognode.haproxy.render.rulemap import DICE
+from fognode.haproxy.render.samples import FIELDS, GRPC_FAILURES
+from fognode.haproxy.render.servers import destinations
+from fognode.model.measurements import Outcome, Place, Sample, Timing
+
+_UNSUPPORTED = {501, 505}  # these say that the request was wrong
+_CLOCKS_AGREE = 0.003  # seconds
+
+
+class SampleReader:
+    def __init__(self, wiring: Wiring) -> None:
+        self._by_backend = {
+            scoped(wiring, backend_of(destination)): destination for destination in destinations(wiring)
+        }
+        self.backends = self._by_backend.keys()
+        self._by_digest = {digest(name).encode().hex().upper(): name for name in wiring.neighbours}
+        self._flows = {key_of(flow): flow for flow in wiring.flows}
+        self.last_served: dict[
+            str, tuple[float, float]
+        ] = {}  # when and in how long, by the service's server line
+
+    def read(self, line: str, now: float) -> tuple[Sample | None, Timing | None]:
+        """What a line says of a destination, and of a user's wait. A malformed request's says neither."""
+        words = line.split()
+        if len(words) < len(FIELDS):
+            return None, None
+        text = dict(zip(FIELDS, words, strict=False))
+        number = {key: int(word) for key, word in text.items() if word.isdecimal() and len(word) < 20}
+        return self._sample(text, number, now), self._timing(text, number)
+
+    def _timing(self, text: Mapping[str, str], number: Mapping[str, int]) -> Timing | None:
+        """A WebSocket or a stream from the client lasts as long as its user likes, and is not timed."""
+        last = text["backend"].partition(".")[0] if text["placed"] == "-" else text["placed"]
+        flow, destination = self._flows.get(text["flow"]), self._by_backend.get(last)
+        if flow is None or destination is None or number.get("not_work") == 1 or number.get("status") == 101:
+            return None
+        seconds = agreed(number.get("elapsed", 0) / NANO, number.get("total_ms", 0) / 1000)
+        weight = 1.0 if number.get("trial") else DICE / max(number.get("share", DICE), 1)
+        return Timing(flow, destination, seconds, weight)
+
+    def _sample(self, text: Mapping[str, str], number: Mapping[str, int], now: float) -> Sample | None:
+        if (destination := self._by_backend.get(text["backend"].partition(".")[0])) is None:
+            return None
+        # A site that only receives from a neighbour has no address for it, and so knows it by no name.
+        sender = None if text["sender"] == "-" else self._by_digest.get(text["sender"], "")
+        if text["server"] == FALLBACK or number.get("retried"):
+            # A neighbour may simply have turned it away. The second try has a line of its own.
+            return (
+                None
+                if isinstance(destination, str)
+                else Sample(destination, Outcome.FAILED, None, sender=sender)
+            )
+        if (
+            outcome := _outcome(number.get("status", 0), number.get("grpc_status", 0), text["ending"])
+        ) is None:
+            return None
+        not_work = number.get("not_work", 0)
+        seconds = None if not_work == 1 or number.get("status") == 101 else _seconds(number)
+        if destination is Place.LOCAL and outcome is Outcome.SERVED and seconds is not None:
+            self.last_served[text["server"]] = now, seconds
+        link = number["link"] / NANO if "link" in number and not not_work and sender != "" else None
+        if link is not None and sender is None:
+            link = min(link, seconds or 0.0) + number.get("sized", 0) * number.get("body_ms", 0) / 1000
+        # HAProxy counts a request from before its backend's rules until before its log line.
+        found = max(number.get("found", 0) - 1, 0)
+        left = found if not_work else max(number.get("present", 0) - number.get("idle", 0), 0)
+        return Sample(destination, outcome, seconds, found, left, sender, link, not_work / NANO)
+
+
+def _outcome(status: int, grpc_status: int, ending: str) -> Outcome | None:
+    """`ending` is HAProxy's termination state: who ended the request, and in what phase."""
+    if ending[0] in "Cc":
+        return Outcome.ABANDONED if ending[1:2] in ("H", "D") else None
+    if status == 101:
+        return Outcome.SERVED
+    if ending[0] in "Ss" or status == 429 or (status >= 500 and status not in _UNSUPPORTED):
+        return Outcome.FAILED
+    if grpc_status in GRPC_FAILURES:
+        return Outcome.FAILED
+    if ending[0] != "-":
+        return None
+    return Outcome.REJECTED if status >= 400 or grpc_status else Outcome.SERVED
+
+
+def _seconds(number: Mapping[str, int]) -> float | None:
+    """HAProxy's timers exist once there is an answer."""
+    fine = number["elapsed"] / NANO if "elapsed" in number else None
+    if "answer_ms" not in number:
+        return fine
+    return agreed(fine, sum(number.get(timer, 0) for timer in ("connect_ms", "answer_ms", "body_ms")) / 1000)
+
+
+def agreed(fine: float | None, coarse: float) -> float:
+    """Seconds by the wall clock, which is finer but can jump, if HAProxy's timers bear it out."""
+    return fine if fine is not None and fine >= 0 and abs(fine - coarse) < _CLOCKS_AGREE else coarse

@@ -1,0 +1,190 @@
+"""Probes: one request to a neighbour, a service or the cloud, to time the way there or name a fault."""
+
+import asyncio
+import contextlib
+import ssl
+import time
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from fognode.config.addresses import Address
+from fognode.config.proxy import HEALTH_PATH, Upstream, Wiring
+from fognode.model.measurements import Destination, Place
+from protocol.names import DEFAULT, about_service
+
+GLANCE_SECONDS = 1.0
+
+H2_PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+_SETTINGS, _PING, _ACK = 4, 6, 1
+_GOAWAY = bytes([7, 0, 0, 0, 0, 0])  # the frame's header, after its length
+
+Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+
+
+class ProbeFailed(Exception):
+    """The message names the setting, and the cause."""
+
+
+class _WrongProtocol(Exception):
+    pass
+
+
+@dataclass(frozen=True)
+class Target:
+    title: str  # as the log calls it
+    address: Address
+    authority: str
+    path: str
+    h2: bool
+    timeout_seconds: float
+    tls: ssl.SSLContext | None = None
+    server_name: str | None = None
+
+    async def time(self) -> float:
+        """A round trip, in seconds. Connecting is left out, since the proxy keeps its connections open."""
+        async with self._connection() as streams, asyncio.timeout(self.timeout_seconds):
+            sent = time.perf_counter()
+            await self._exchange(streams)
+            return time.perf_counter() - sent
+
+    async def status(self) -> int:
+        """Of its answer to the health check, in HTTP/1.1. 0 if there is none in it."""
+        async with self._connection() as (reader, writer), asyncio.timeout(self.timeout_seconds):
+            writer.write(f"GET {self.path} HTTP/1.1\r\nHost: {self.authority}\r\n\r\n".encode())
+            code = (await reader.readexactly(12))[9:]
+            return int(code) if code.isdigit() else 0
+
+    async def keeps_idle(self, seconds: float) -> bool:
+        """Whether it leaves a connection open for so long after a request."""
+        async with self._connection() as streams:
+            async with asyncio.timeout(self.timeout_seconds):
+                await self._exchange(streams)
+            try:
+                async with asyncio.timeout(seconds):
+                    while (data := await streams[0].read(4096)) and not (self.h2 and _GOAWAY in data):
+                        continue
+            except TimeoutError:
+                return True
+            return False
+
+    async def _exchange(self, streams: Streams) -> None:
+        reader, writer = streams
+        if self.h2:
+            writer.write(H2_PREFACE + h2_frame(_SETTINGS, 0, 0) + h2_frame(_PING, 0, 0, b"fogward!"))
+        else:
+            writer.write(f"HEAD {self.path} HTTP/1.1\r\nHost: {self.authority}\r\n\r\n".encode())
+        start = await reader.readexactly(4)
+        if self.h2 and start[3] == _SETTINGS:
+            await reader.readuntil(h2_frame(_PING, _ACK, 0, b"fogward!"))
+        elif self.h2:
+            raise _WrongProtocol(
+                'it does not speak HTTP/2; if it speaks HTTP/1.1, set proxy.protocol to "http"'
+            )
+        elif start[0] == 0:
+            raise _WrongProtocol('it speaks HTTP/2; set proxy.protocol to "h2" or "grpc"')
+        elif start != b"HTTP":
+            raise _WrongProtocol("it does not answer in HTTP; check the port, and whether it is https")
+
+    @contextlib.asynccontextmanager
+    async def _connection(self) -> AsyncIterator[Streams]:
+        address = self.address
+        try:
+            async with asyncio.timeout(self.timeout_seconds):
+                if address.unix:
+                    streams = await asyncio.open_unix_connection(address.host)
+                else:
+                    streams = await asyncio.open_connection(
+                        address.host,
+                        address.port,
+                        ssl=self.tls,
+                        server_hostname=self.server_name,
+                        happy_eyeballs_delay=0.25,
+                    )
+            with contextlib.closing(streams[1]):
+                yield streams
+        except (OSError, EOFError, UnicodeError, asyncio.LimitOverrunError, _WrongProtocol) as error:
+            raise ProbeFailed(f"{self.title} is {address}, and {_cause(error)}") from None
+
+
+def targets(wiring: Wiring) -> dict[Destination, list[Target]]:
+    """Raises OSError if a certificate cannot be read."""
+    seconds, found = wiring.health.timeout_ms / 1000, dict[Destination, list[Target]]()
+    for place, upstream in ((Place.LOCAL, wiring.service), (Place.CLOUD, wiring.cloud)):
+        if upstream is not None:
+            found[place] = [_upstream_target(wiring, upstream, address) for address in upstream.addresses]
+    peer_tls = None
+    if wiring.tls is not None:
+        peer_tls = _context(wiring.tls.ca)
+        peer_tls.check_hostname = False  # as between the proxies, the authority is the proof
+        peer_tls.load_cert_chain(wiring.tls.certificate, password=lambda: b"")
+    for name, address in wiring.neighbours.items():
+        found[name] = [
+            Target(f"the link to {name}", address, address.authority, HEALTH_PATH, False, seconds, peer_tls)
+        ]
+    return found
+
+
+async def misfits(wiring: Wiring) -> list[str]:
+    """What is wrong with the service and the cloud, as far as a moment's look can tell."""
+    if wiring.services:
+        each = zip(wiring.services, await asyncio.gather(*map(misfits, wiring.services)), strict=True)
+        return [about_service(own.name or DEFAULT, text) for own, texts in each for text in texts]
+    found = [target for place in Place for target in targets(wiring).get(place, ())]
+    probes = (asyncio.wait_for(target.time(), GLANCE_SECONDS) for target in found)
+    outcomes = await asyncio.gather(*probes, return_exceptions=True)
+    return warnings(wiring) + [str(outcome) for outcome in outcomes if isinstance(outcome, ProbeFailed)]
+
+
+def warnings(wiring: Wiring) -> list[str]:
+    """What a probe would not find, since Python is more lenient here than HAProxy."""
+    return [
+        f"proxy.{upstream.key} is https://{address}, "
+        "and HAProxy does not check a certificate against an IP address; "
+        + ("give its name, or set proxy.cloud_host to it" if upstream.key == "cloud" else "give its name")
+        for upstream in wiring.upstreams
+        for address in upstream.addresses
+        if address.https and not Address(upstream.server_name(address), 1).is_name
+    ]
+
+
+def h2_frame(kind: int, flags: int, stream: int, payload: bytes = b"") -> bytes:
+    return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
+
+
+def _upstream_target(wiring: Wiring, upstream: Upstream, address: Address) -> Target:
+    h2, tls, name = wiring.protocol != "http", None, None
+    if address.https:
+        tls, name = _context(upstream.ca), upstream.server_name(address)
+        tls.set_alpn_protocols(["h2" if h2 else "http/1.1"])
+    authority, health = upstream.host or address.authority, wiring.health
+    return Target(
+        f"proxy.{upstream.key}", address, authority, health.path, h2, health.timeout_ms / 1000, tls, name
+    )
+
+
+def _context(authority: Path | None) -> ssl.SSLContext:
+    """No stricter than HAProxy. From 3.13 Python rejects an authority with no key usage."""
+    context = ssl.create_default_context(cafile=authority)
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    return context
+
+
+def _cause(error: Exception) -> str:
+    match error:
+        case ssl.SSLCertVerificationError():
+            return f"its certificate is refused ({error.verify_message}); check the name and the authority"
+        case ssl.SSLError(reason="WRONG_VERSION_NUMBER" | "RECORD_LAYER_FAILURE"):
+            return "it does not speak TLS"
+        case ssl.SSLError():
+            reason = str(error.reason).lower().replace("_", " ")
+            return f"TLS fails ({reason}); check the certificates at both ends"
+        case TimeoutError():
+            return "it does not answer within health_timeout_ms"
+        case EOFError() | ConnectionResetError():
+            return "it hangs up without an answer; check proxy.protocol, and the TLS settings at both ends"
+        case ConnectionRefusedError() | FileNotFoundError():
+            return "nothing listens there"
+        case OSError():
+            return f"it cannot be reached ({error.strerror or error})"
+    return str(error)

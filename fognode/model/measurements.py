@@ -1,0 +1,87 @@
+"""What a proxy reports of its traffic: a sample of single requests, and running totals. Times are seconds."""
+
+from collections.abc import Mapping
+from enum import Enum
+from typing import NamedTuple
+
+from protocol.names import DEFAULT
+
+
+class Place(Enum):
+    """The two destinations that are not neighbours. A neighbour may itself be called "cloud"."""
+
+    LOCAL = "local"
+    CLOUD = "cloud"
+
+
+Destination = Place | str  # a neighbour goes by its id
+
+
+class Outcome(Enum):
+    SERVED = "served"
+    FAILED = "failed"  # by the server: a 5xx, a 429, a timeout or a broken reply
+    REJECTED = "rejected"  # as the user's own fault, such as a 404. It shows a sound server, and no work
+    ABANDONED = "abandoned"  # by the user, so its time is only a lower bound
+
+
+class Sample(NamedTuple):
+    """One request that has ended."""
+
+    destination: Destination
+    outcome: Outcome
+    seconds: float | None  # from its last byte in to its last byte out; None if it was not work
+    found: int = 0  # other requests at this site's server when it arrived
+    left: int = 0  # and when it ended
+    sender: str | None = None  # the neighbour that forwarded it here
+    link_seconds: float | None = None  # what the link added, to that sender or to this destination
+    upload_seconds: float = 0.0  # of a slow upload: a rough guess at how much of `seconds` that was
+    service: str = DEFAULT
+
+
+class Reading(NamedTuple):
+    """Totals since the proxy started, and its state now. Totals can be compared only within one `run`."""
+
+    run: str
+    arrivals: int  # from this site's users
+    sent: dict[Destination, int]  # to this site's server by anyone, and to the others by this site
+    up: frozenset[Destination]  # those that pass their health check and take work
+    present: int  # requests now at this site's server, streams and uploads included
+    faults: Mapping[Destination, str] = {}  # why each one that fails its health check does
+    by_class: Mapping[str, int] = {}  # `arrivals`, where the service has classes
+
+
+class Flow(NamedTuple):
+    """The requests of one class, for one service. It labels every count, time and line of the access log."""
+
+    service: str
+    class_: str
+
+
+DEFAULT_FLOW = Flow("default", "default")
+
+ERRORS = 5  # the first digit of the statuses that count as errors
+
+
+class Answer(NamedTuple):
+    """How a request ended. It is what requests are counted by."""
+
+    flow: Flow
+    destination: Destination | None  # the last that was tried; None if it was refused
+    code: int  # the first digit of its status
+
+
+class Timing(NamedTuple):
+    """How long one user waited."""
+
+    flow: Flow
+    destination: Destination
+    seconds: float
+    weight: float  # how many requests it stands for
+
+
+def label_of(destination: Destination | None) -> str:
+    """A neighbour that is named like one of the other three gets a prefix."""
+    if isinstance(destination, str):
+        clashes = destination in ("local", "cloud", "refused") or destination.startswith("site:")
+        return f"site:{destination}" if clashes else destination
+    return "refused" if destination is None else destination.value

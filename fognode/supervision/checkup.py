@@ -1,0 +1,199 @@
+"""`fogward check`: each thing that a site depends on, tried once, with what to mend where it fails."""
+
+import asyncio
+import contextlib
+import os
+import re
+import socket
+import tempfile
+from collections.abc import Awaitable
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import zmq
+
+from fognode.config.node import NodeConfig, read_config
+from fognode.config.proxy import HEALTH_PATH, Wiring
+from fognode.connection.uplink import Connections, Uplink
+from fognode.discovery.addresses import round_trip_ms
+from fognode.discovery.agent import advertised, with_found_links
+from fognode.discovery.folder import Folder
+from fognode.haproxy import names
+from fognode.haproxy.render.configuration import configuration
+from fognode.haproxy.runtime import process
+from fognode.haproxy.runtime.files import NO_SERVER_STATE, write_files
+from fognode.haproxy.runtime.preflight import check_files, check_ports
+from fognode.health import probes
+from protocol.errors import FogwardError, InputError
+from protocol.keys import KeyPair
+from protocol.names import DEFAULT, about_service
+from protocol.runtime.settings import split_address
+from protocol.runtime.tasks import off_loop
+
+COORDINATOR_SECONDS = 3.0
+OLDEST_HAPROXY = (2, 6)
+
+_COORDINATOR_FAULTS = {
+    "key_not_enrolled": "has not enrolled this site's key, or has removed it; join again, or enrol it",
+    "wrong_server_key": "has another key than coordinator_key; correct that, or the address",
+}
+
+
+class Finding(NamedTuple):
+    subject: str
+    verdict: Literal["ok", "warning", "failed"]
+    text: str
+
+
+async def check_site(path: Path) -> list[Finding]:
+    """It changes nothing, and is safe while the site runs. Raises InputError for bad settings."""
+    config = read_config(path)
+    trials: dict[str, Awaitable[str]] = {
+        "state": off_loop(_state, path.parent / config.state_file),
+        "coordinator": _coordinator(config, path),
+    }
+    findings = [Finding("settings", "ok", f"{path} describes the site {config.id!r}")]
+    if config.http is not None:
+        trials["http"] = off_loop(_http, config, path)
+    # A joined site makes its certificate at its first start. Made here, it might belong to another user.
+    has_started = config.discovery is not None and Folder(path.parent / config.state_file).trusted.exists()
+    config = with_found_links(config, path) if has_started else config
+    if (wiring := config.wiring(path)) is not None:
+        running = await process.is_running(wiring.directory)
+        trials |= {"haproxy": _haproxy(wiring), "ports": off_loop(_ports, wiring, running)}
+        if config.discovery is not None:
+            trials["advertise"] = _advertised(config, running)
+    findings += await asyncio.gather(*(_attempt(subject, trial) for subject, trial in trials.items()))
+    if wiring is not None:
+        findings += await _all_destinations(wiring) + _cautions(config, wiring)
+    return findings
+
+
+async def _attempt(subject: str, trial: Awaitable[str]) -> Finding:
+    try:
+        return Finding(subject, "ok", await trial)
+    except (FogwardError, OSError, probes.ProbeFailed) as error:
+        return Finding(subject, "failed", str(error))
+
+
+def _state(file: Path) -> str:
+    if not os.access(file.parent, os.W_OK):
+        raise InputError(f"this user cannot write in {file.parent}; point state_file at a folder that it can")
+    return f"is kept in {file.parent.absolute()}"
+
+
+def _http(config: NodeConfig, path: Path) -> str:
+    assert config.http is not None
+    config.http.token(path.parent)
+    host, port = split_address(config.http.listen)
+    with contextlib.suppress(OSError), socket.create_connection((host, port), timeout=1):
+        return f"{config.http.listen} is being served"
+    try:
+        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
+    except OSError:
+        raise InputError(f"http.listen is {config.http.listen}; give a free port of this host") from None
+    return f"{config.http.listen} is free"
+
+
+async def _coordinator(config: NodeConfig, path: Path) -> str:
+    """The handshake proves both keys. Nothing is said after it, so a running node is not disturbed."""
+    keys, connected = KeyPair.read(path.parent / config.secret_key_file), asyncio.Event()
+    first, *others = (f"tcp://{address}" for address in config.coordinators)
+    uplink = Uplink(first, bytes.fromhex(config.coordinator_key), keys, tuple(others))
+    with zmq.Context() as context:
+        connections = Connections(context, uplink, lambda _: None, connected.set)
+        with contextlib.closing(connections), contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(connected.wait(), COORDINATOR_SECONDS)
+    where = ", ".join(config.coordinators)
+    if not connected.is_set():
+        silent = "does not answer; start `fogward coordinator`, and open that port to this host"
+        raise FogwardError(f"{where} {_COORDINATOR_FAULTS.get(connections.contact or '', silent)}")
+    return f"{where} answers, and knows this site's key"
+
+
+async def _haproxy(wiring: Wiring) -> str:
+    asked = await asyncio.create_subprocess_exec(process.find_haproxy(), "-v", stdout=asyncio.subprocess.PIPE)
+    version = re.search(r"(\d+)\.(\d+)", (await asked.communicate())[0].decode(errors="replace"))
+    if version is None or (int(version[1]), int(version[2])) < OLDEST_HAPROXY:
+        raise FogwardError(f"HAProxy is {version[0] if version else 'unusable'}; install 2.6 or later")
+    check_files(wiring)
+    with tempfile.TemporaryDirectory() as folder:
+        services = tuple(replace(own, directory=Path(folder)) for own in wiring.services)
+        draft = replace(wiring, directory=Path(folder), services=services)
+        texts = {names.SERVER_STATE_NAME: NO_SERVER_STATE, names.MAP_NAME: ""}
+        write_files(draft, texts | {names.CONFIGURATION_NAME: configuration(draft, "check", {}, {})})
+        if objections := await process.objections(draft.directory / names.CONFIGURATION_NAME):
+            raise InputError(f"HAProxy refuses the configuration: {objections}")
+    return f"{version[0]} accepts the configuration"
+
+
+def _ports(wiring: Wiring, running: bool) -> str:
+    ports = " and ".join(str(address) for address in (wiring.listen, wiring.peer_listen) if address)
+    if running:
+        return f"the proxy is running, for {ports}"
+    check_ports(wiring)
+    return f"{ports} can be listened on"
+
+
+async def _advertised(config: NodeConfig, running: bool) -> str:
+    try:
+        address = await off_loop(advertised, config)
+    except (OSError, UnicodeError):
+        raise FogwardError("this host has no route to the coordinator, and so no address to give") from None
+    if running and await round_trip_ms(address) is None:
+        raise FogwardError(
+            f"neighbours are sent to {address}, which does not answer here; correct advertise in [discovery]"
+        )
+    return f"neighbours are sent to {address}"
+
+
+async def _all_destinations(site: Wiring) -> list[Finding]:
+    """Those of each service. They share the links, which are named once."""
+    findings: dict[object, Finding] = {}
+    for own in site.each_service:
+        for place, found in enumerate(await _destinations(own)):
+            if found.subject.startswith("proxy."):
+                findings[own.name, place] = found._replace(
+                    subject=about_service(own.name or DEFAULT, found.subject)
+                )
+            else:
+                findings.setdefault(found.subject, found)
+    return list(findings.values())
+
+
+async def _destinations(wiring: Wiring) -> list[Finding]:
+    async def tried(target: probes.Target) -> str:
+        return (
+            f"{target.address} answers in {1000 * await target.time():.1f} ms{await _health(wiring, target)}"
+        )
+
+    try:
+        targets = [target for each in probes.targets(wiring).values() for target in each]
+    except OSError:
+        return []  # a certificate, which has been reported
+    return await asyncio.gather(*(_attempt(target.title, tried(target)) for target in targets))
+
+
+async def _health(wiring: Wiring, target: probes.Target) -> str:
+    if target.h2 or target.path == HEALTH_PATH:
+        return ""
+    status = await target.status()
+    if not any(status in passing for passing in wiring.health.statuses):
+        raise FogwardError(
+            f"{target.address} answers GET {target.path} with {status}, which fails the health check; "
+            "mend the service, or set health_path or health_status"
+        )
+    return f", and passes its health check with {status}"
+
+
+def _cautions(config: NodeConfig, wiring: Wiring) -> list[Finding]:
+    texts = config.warnings() + [text for own in wiring.each_service for text in probes.warnings(own)]
+    if config.discovery is not None and not wiring.neighbours:
+        texts.append("this site has no neighbours yet; it finds them a few seconds after both are up")
+    if config.discovery is None and wiring.peer_listen is not None and wiring.tls is None:
+        texts.append(
+            f"anyone who can reach {wiring.peer_listen} can use the service; "
+            "keep it private, or add [proxy.tls]"
+        )
+    return [Finding("proxy", "warning", text) for text in texts]

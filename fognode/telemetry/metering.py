@@ -1,0 +1,111 @@
+"""A site's measured traffic, its forecast, and its access log, fed by its proxy."""
+
+import asyncio
+import logging
+from collections.abc import Collection, Mapping
+from contextlib import AsyncExitStack
+
+from msgspec import structs
+
+from fognode.config.proxy import Wiring
+from fognode.haproxy.runtime.preflight import expiry
+from fognode.model.measurements import DEFAULT_FLOW, Answer, Flow, Place, label_of
+from fognode.routing.router import Router
+from fognode.telemetry.access_log import AccessLog
+from fognode.telemetry.forecast import Outlook, mean_seconds
+from fognode.telemetry.log import News
+from fognode.telemetry.metrics import Ledger
+from protocol.runtime.tasks import off_loop, run_in_background
+from protocol.runtime.timer import now
+from protocol.traffic import MOST_LABELS, Report, Traffic, combined
+
+log = logging.getLogger("fognode")
+
+FORECAST_SECONDS = 5.0
+DROPPED_SECONDS = 10.0  # between two warnings
+
+
+class Metering:
+    def __init__(self, wiring: Wiring) -> None:
+        self.ledger, self.access_log = Ledger(now()), AccessLog()
+        self.expiries: dict[str, float] = {}  # Unix times, by the key of each certificate
+        self._predicted_ms: dict[Flow, float] = {}
+        self._forecast_at, self._news = now(), News()
+        self.wire(wiring)
+
+    def start(self, stack: AsyncExitStack) -> None:
+        stack.callback(self.access_log.close)
+        run_in_background(stack, self._tell_of_dropped_lines())
+
+    def wire(self, wiring: Wiring) -> None:
+        self.wiring = wiring
+        self.access_log.wire(wiring)
+
+    async def read_certificates(self) -> None:
+        """Call it when the proxy has just read them."""
+        own = {key: path for key, path in self.wiring.tls_files.items() if key.endswith("certificate")}
+        ends = {key: await off_loop(expiry, path) for key, path in own.items()}
+        self.expiries = {key: end for key, end in ends.items() if end is not None}
+
+    def count(self, answers: Mapping[Answer, int]) -> None:
+        """Load shedding is logged as it begins, and once a whole window has passed with none."""
+        self.ledger.count(answers, now())
+        for own in self.wiring.each_service:
+            for flow in own.flows:
+                whose = "requests" if flow == DEFAULT_FLOW else f"requests of {'/'.join(flow)}"
+                if self.ledger.has_refused(flow):
+                    cause = "every server that they may use is full or down"
+                    advice = ", and there is no cloud to take the rest" * (own.cloud is None)
+                    self._news.tell(flow, logging.WARNING, f"{whose} are being refused: {cause}{advice}")
+                else:
+                    self._news.forget(flow, f"{whose} are no longer refused")
+
+    def recent(self, flow: Flow) -> Traffic:
+        measured = self.ledger.recent(flow)
+        return structs.replace(measured, predicted_mean_ms=self._predicted_ms.get(flow))
+
+    @property
+    def overall(self) -> Traffic:
+        return combined(map(self.recent, self.wiring.flows))
+
+    def report(self, routers: Collection[Router]) -> Report:
+        """For the coordinator. A neighbour that is down says so itself, or is missed there."""
+        flows = self.wiring.flows
+        ejected = {label_of(each) for router in routers for each in router.outliers.ejected}
+        down = {
+            label_of(place)
+            for router in routers
+            for place in ([Place.CLOUD] if router.may_be_down else Place)
+            if router.reading and place in router.reading.faults
+        }
+        return Report(
+            services={
+                service: combined(self.recent(flow) for flow in flows if flow.service == service)
+                for service in {flow.service for flow in flows}
+            },
+            ejected=tuple(sorted(ejected)[:MOST_LABELS]),
+            down=tuple(sorted(down)),
+            proxy_down=any(router.reading is None for router in routers),
+            observing=any(router.observing for router in routers),
+            drained=any(router.drained for router in routers),
+        )
+
+    @property
+    def forecast_is_due(self) -> bool:
+        return now() >= self._forecast_at
+
+    async def forecast(self, outlooks: dict[tuple[Flow, ...], Outlook]) -> None:
+        """Each service's outlook is given by its classes."""
+        self._forecast_at = now() + FORECAST_SECONDS * bool(outlooks)
+        means: dict[Flow, float | None] = {}
+        for flows, outlook in outlooks.items():
+            means.update(zip(flows, await off_loop(mean_seconds, outlook), strict=False))
+        self._predicted_ms = {flow: 1000 * mean for flow, mean in means.items() if mean is not None}
+
+    async def _tell_of_dropped_lines(self) -> None:
+        told = 0
+        while True:
+            await asyncio.sleep(DROPPED_SECONDS)
+            if (dropped := self.access_log.dropped) > told:
+                log.warning("the access log has lost %d more lines, which it could not write", dropped - told)
+                told = dropped

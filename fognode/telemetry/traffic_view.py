@@ -1,0 +1,75 @@
+"""A site's measured traffic, as /v1/traffic and /metrics serve it."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+
+from msgspec import structs
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+
+from fognode.haproxy.render.servers import destinations
+from fognode.model.measurements import ERRORS, Answer, label_of
+from fognode.telemetry.metering import Metering
+from fognode.telemetry.metrics import BOUNDS
+from protocol.runtime.metrics import labelled
+from protocol.traffic import Summary, summarise
+
+_LABELS = ["service", "class", "destination"]
+
+
+def traffic_view(metering: Metering | None, observing: bool, drained: bool) -> dict[str, object]:
+    """With no proxy there is no `metering`, and nothing is measured."""
+    flows = [
+        {"service": flow.service, "class": flow.class_} | structs.asdict(summarise(metering.recent(flow)))
+        for flow in (metering.wiring.flows if metering else ())
+        if metering
+    ]
+    return {
+        "format": 1,
+        "mode": "observe" if observing else "route",
+        "drained": drained,
+        **structs.asdict(summarise(metering.overall) if metering else Summary()),
+        "flows": flows,
+    }
+
+
+def traffic_metrics(metering: Metering, observing: bool, drained: bool) -> Iterator[Metric]:
+    yield _requests(metering)
+    yield _durations(metering)
+    predicted = {
+        flow: ms / 1000 for flow in metering.wiring.flows if (ms := metering.recent(flow).predicted_mean_ms)
+    }
+    meaning = "The mean response time that routing is expected to give this site's users."
+    yield labelled(GaugeMetricFamily, "fogward_site_predicted_seconds", meaning, _LABELS[:2], predicted)
+    yield GaugeMetricFamily("fogward_site_observing", "1 while the site only observes.", observing)
+    yield GaugeMetricFamily("fogward_site_drained", "1 while its server is drained.", drained)
+    name, meaning = "fogward_site_certificate_expiry_timestamp_seconds", "When a certificate in use ends."
+    yield labelled(GaugeMetricFamily, name, meaning, ["key"], metering.expiries)
+    if metering.wiring.access_log:
+        meaning = "Lines that the access log could not write."
+        yield CounterMetricFamily(
+            "fogward_site_access_log_dropped_lines", meaning, metering.access_log.dropped
+        )
+
+
+def _requests(metering: Metering) -> Metric:
+    """The usual series start at 0, or Prometheus would see no increase at the first error."""
+    totals = {
+        Answer(flow, *ending): 0
+        for own in metering.wiring.each_service
+        for flow in own.flows
+        for ending in [(None, ERRORS), *((each, code) for each in destinations(own) for code in (2, ERRORS))]
+    } | metering.ledger.totals
+    values = {
+        (*flow, label_of(destination), f"{code}xx"): n for (flow, destination, code), n in totals.items()
+    }
+    meaning = "Requests of this site's users, by where they ended and the class of their status."
+    return labelled(CounterMetricFamily, "fogward_site_requests", meaning, [*_LABELS, "code"], values)
+
+
+def _durations(metering: Metering) -> Metric:
+    meaning = "Response times of this site's users, estimated from a sample at high rates."
+    family = HistogramMetricFamily("fogward_site_request_duration_seconds", meaning, labels=_LABELS)
+    for (flow, destination), histogram in metering.ledger.histograms.items():
+        buckets = list(zip([*map(str, BOUNDS), "+Inf"], accumulate(histogram.counts), strict=True))
+        family.add_metric([*flow, label_of(destination)], buckets, histogram.seconds)
+    return family
