@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct, structs
 
 from fognode.config.matching import Match, never_matched
-from fognode.config.proxy import ProxyTable, Wiring, wiring_of
+from fognode.config.proxy import ProxyTable, StaticConfig, static_config
 from fognode.config.services import SITE_WIDE, Command, ServiceTable, Span, Url, check_names
 from fognode.config.stated import FIRST_GUESSES, Stated
 from fognode.model.profile import NO_LINK_MS, Profile
@@ -256,12 +256,12 @@ class NodeConfig(Site, frozen=True, kw_only=True):
             min_mask_peers=self.min_mask_peers if self.privacy == "sealed" else 0,
         )
 
-    def wiring(self, path: Path) -> Wiring | None:
+    def wiring(self, path: Path) -> StaticConfig | None:
         """Of the proxy, if there is one. `path` is the file that this was read from."""
         addresses = {link.node: link.address for link in self.links if link.address}
         if self.proxy is None:
             return None
-        wiring = wiring_of(self.proxy, self.id, addresses, path)
+        wiring = static_config(self.proxy, self.id, addresses, path)
         if (table := self.table) is not None:
             classes = zip((own.match for own in table.all_classes), self.stated().demands, strict=False)
             return replace(

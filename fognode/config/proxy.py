@@ -12,7 +12,7 @@ from msgspec import Meta, Struct
 from fognode.config.addresses import Address, is_plain_path, parse_address
 from fognode.config.matching import Match
 from fognode.model.demand import Demand
-from fognode.model.measurements import Flow
+from fognode.model.measurements import Label
 from protocol.errors import InputError
 from protocol.names import DEFAULT
 
@@ -82,7 +82,7 @@ class PeerTls(NamedTuple):
     ca: Path
 
 
-class Upstream(NamedTuple):
+class Pool(NamedTuple):
     """A site's own service, or the cloud."""
 
     key: str  # of [proxy]
@@ -99,14 +99,14 @@ class Upstream(NamedTuple):
         return self.host or self.addresses[0].authority
 
 
-class Health(NamedTuple):
+class CheckSettings(NamedTuple):
     path: str
     statuses: tuple[range, ...]  # that pass
     timeout_ms: int
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wiring:
+class StaticConfig:
     """Where a site's proxy listens and whom it can reach. A change here needs HAProxy to be reloaded.
 
     A site that names its services has a wiring for each in `services`, and no server or cloud of its own.
@@ -115,37 +115,37 @@ class Wiring:
     site: str
     listen: Address
     peer_listen: Address | None
-    service: Upstream | None
-    cloud: Upstream | None
+    service: Pool | None
+    cloud: Pool | None
     neighbours: dict[str, Address]
     protocol: Protocol
     directory: Path
-    health: Health
+    health: CheckSettings
     timeout_ms: int
     certificate: Path | None
     trusted_proxies: tuple[str, ...]
     tls: PeerTls | None
     access_log: Path | None
-    services: tuple["Wiring", ...] = ()
+    services: tuple["StaticConfig", ...] = ()
     name: str | None = None  # of one of those
     match: Match = _EVERYTHING
     classes: tuple[tuple[Match, Demand], ...] = ()  # the last takes every request that is left
 
     @property
-    def each_service(self) -> tuple["Wiring", ...]:
+    def each_service(self) -> tuple["StaticConfig", ...]:
         return self.services or (self,)
 
     @property
-    def flows(self) -> list[Flow]:
+    def labels(self) -> list[Label]:
         """Each class of each service, in order."""
         return [
-            Flow(own.name or DEFAULT, name)
+            Label(own.name or DEFAULT, name)
             for own in self.each_service
             for name in [demand.name for _, demand in own.classes] or [DEFAULT]
         ]
 
     @property
-    def upstreams(self) -> list[Upstream]:
+    def upstreams(self) -> list[Pool]:
         return [upstream for upstream in (self.service, self.cloud) if upstream is not None]
 
     @property
@@ -163,7 +163,7 @@ class Wiring:
         return {key: path for key, path in found.items() if path is not None}
 
 
-def wiring_of(table: ProxyTable, site: str, neighbours: Mapping[str, str], file: Path) -> Wiring:
+def static_config(table: ProxyTable, site: str, neighbours: Mapping[str, str], file: Path) -> StaticConfig:
     """Check `table` and the neighbours' addresses. Relative paths start from the folder of `file`."""
 
     def path(key: str, text: str) -> Path:
@@ -187,12 +187,12 @@ def wiring_of(table: ProxyTable, site: str, neighbours: Mapping[str, str], file:
 
     def upstream(
         key: str, given: str | tuple[str, ...] | None, ca: str | None, host: str | None
-    ) -> Upstream | None:
+    ) -> Pool | None:
         texts = [given] if isinstance(given, str) else given or ()
         where = f"{file}: proxy.{key}"
         addresses = [parse_address(text, where, may_be_https=True, may_be_unix=True) for text in texts]
         authority = None if ca is None else pem(f"{key}_ca", ca)
-        return Upstream(key, tuple(dict.fromkeys(addresses)), authority, host) if addresses else None
+        return Pool(key, tuple(dict.fromkeys(addresses)), authority, host) if addresses else None
 
     directory = path("directory", table.directory)
     if not is_plain_path(str(directory), LONGEST_DIRECTORY):
@@ -201,7 +201,7 @@ def wiring_of(table: ProxyTable, site: str, neighbours: Mapping[str, str], file:
             f"of at most {LONGEST_DIRECTORY} bytes with no comma or $, such as /var/lib/fogward/haproxy"
         )
     peer_listen, tls = table.peer_listen, table.tls
-    wiring = Wiring(
+    wiring = StaticConfig(
         site=site,
         listen=parse_address(table.listen, f"{file}: proxy.listen"),
         peer_listen=None if peer_listen is None else parse_address(peer_listen, f"{file}: proxy.peer_listen"),
@@ -213,7 +213,9 @@ def wiring_of(table: ProxyTable, site: str, neighbours: Mapping[str, str], file:
         },
         protocol=table.protocol,
         directory=directory,
-        health=Health(table.health_path or "/", _statuses(table, file), round(table.health_timeout_ms)),
+        health=CheckSettings(
+            table.health_path or "/", _statuses(table, file), round(table.health_timeout_ms)
+        ),
         timeout_ms=round(table.timeout_ms),
         certificate=None if table.certificate is None else pem("certificate", table.certificate),
         trusted_proxies=tuple(_network(text, file) for text in table.trusted_proxies),
@@ -249,7 +251,7 @@ def _network(text: str, file: Path) -> str:
         ) from None
 
 
-def _refuse_loops(wiring: Wiring, file: Path) -> None:
+def _refuse_loops(wiring: StaticConfig, file: Path) -> None:
     others = [(f"proxy.{each.key}", address) for each in wiring.upstreams for address in each.addresses]
     others += [(f"the link to {name}", address) for name, address in wiring.neighbours.items()]
     if wiring.peer_listen == wiring.listen:

@@ -23,7 +23,7 @@ ADDRESSES_OF_A_NAME = 8
 LONGEST_PATIENCE = 4  # times the usual, for a handshake over a very long link
 
 # From the best state to the worst. The node's own is the best of its connections'.
-_NEWS: dict[Contact, tuple[int, str]] = {
+_MESSAGES: dict[Contact, tuple[int, str]] = {
     "connected": (logging.INFO, "connected to the coordinator at {address}"),
     "key_not_enrolled": (
         logging.ERROR,
@@ -146,10 +146,10 @@ class Connections:
         """Log what changes the node's own state. A standby that does not listen is no news."""
         is_new = contact != self._contacts.get(endpoint)
         self._contacts[endpoint] = contact
-        best = min(self._contacts.values(), key=list(_NEWS).index)
+        best = min(self._contacts.values(), key=list(_MESSAGES).index)
         if best == "no_server" and len(self._contacts) < len(self._diallers):
             return
-        level, text = _NEWS[contact]
+        level, text = _MESSAGES[contact]
         if is_new and (level != logging.WARNING or best == contact != self.contact):
             address = ", ".join(self._diallers) if contact == "no_server" else endpoint
             log.log(level, text.format(address=address, key=self._uplink.keys.public.hex()))

@@ -12,7 +12,7 @@ from fognode.config.node import NodeConfig, read_config
 from fognode.connection.shell import NodeShell, Uplink
 from fognode.control.routes import Routes
 from fognode.daemon.drain import DrainSocket, Progress, drain_mark
-from fognode.daemon.reconciler import Steering
+from fognode.daemon.reconciler import Reconciler
 from fognode.daemon.service import Service
 from fognode.discovery.agent import Discovering
 from fognode.storage.state import recall_hold, remember_hold
@@ -36,7 +36,7 @@ class NodeDaemon:
         self._config = read_config(path)
         self._uplink = self._uplink_of(self._config)
         self._services: dict[str, Service] = {}
-        self._steering: Steering | None = None
+        self._steering: Reconciler | None = None
         self._http: HttpServer | None = None
         self._discovering: Discovering | None = None
         configure_logging(self._config.log)
@@ -65,7 +65,7 @@ class NodeDaemon:
                 shell.add_service(name, own.profile(), partial(self._reroute, name), enforced)
             self._services[name] = Service(name, own, self._path, shell.services[name])
         if (wiring := config.wiring(self._path)) is not None:
-            self._steering = Steering(wiring, self._services)
+            self._steering = Reconciler(wiring, self._services)
             self._steering.on_report = shell.report
         if self._discovering is not None:
             self._discovering.start(stack, shell)

@@ -5,11 +5,11 @@ import contextlib
 import logging
 from contextlib import AsyncExitStack
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.health.probes import ProbeFailed, Target, targets, warnings
-from fognode.model.measurements import Destination, Place
+from fognode.model.measurements import Destination, Tier
 from fognode.routing.router import Router
-from fognode.telemetry.log import News
+from fognode.telemetry.log import DedupLogger
 from protocol.names import DEFAULT
 from protocol.runtime.tasks import run_in_background
 
@@ -19,32 +19,32 @@ IDLE_PAUSE_SECONDS = 600.0
 
 
 class Probing:
-    def __init__(self, wiring: Wiring, router: Router) -> None:
-        self._router, self._news = router, News(wiring.name or DEFAULT)
+    def __init__(self, wiring: StaticConfig, router: Router) -> None:
+        self._router, self._logger = router, DedupLogger(wiring.name or DEFAULT)
         self._targets: dict[Destination, list[Target]] = {}
-        self._wiring: Wiring | None = None
+        self._wiring: StaticConfig | None = None
         self.rewire(wiring)
 
     def start(self, stack: AsyncExitStack) -> None:
         run_in_background(stack, self._time_all())
         run_in_background(stack, self._try_idleness())
 
-    def rewire(self, wiring: Wiring) -> None:
+    def rewire(self, wiring: StaticConfig) -> None:
         if self._wiring is not None and wiring.cloud != self._wiring.cloud:
             self._router.cloud_keeps_connections = False
         self._wiring, self._targets, self._pause = wiring, targets(wiring), FIRST_PAUSE_SECONDS
         for warning in warnings(wiring):
-            self._news.tell(warning, logging.WARNING, warning)
+            self._logger.tell(warning, logging.WARNING, warning)
 
     async def _time_all(self) -> None:
         while True:
-            reading = self._router.reading
+            stats = self._router.stats
             probes = [
                 self._time(destination, target)
                 for destination, each in self._targets.items()
                 # This site's own service is probed only to find out why it is down.
-                if destination is not Place.LOCAL
-                or (reading and self._router.is_down and Place.LOCAL in reading.faults)
+                if destination is not Tier.LOCAL
+                or (stats and self._router.is_down and Tier.LOCAL in stats.faults)
                 for target in each
             ]
             await asyncio.gather(*probes)
@@ -56,14 +56,14 @@ class Probing:
         try:
             self._router.learner.distances[destination].add_probe(await target.time())
         except ProbeFailed as failure:
-            self._news.warn(topic, str(failure), of_link=not isinstance(destination, Place))
+            self._logger.warn(topic, str(failure), of_link=not isinstance(destination, Tier))
         else:
-            self._news.forget(topic, f"{target.title} answers at {target.address}")
+            self._logger.forget(topic, f"{target.title} answers at {target.address}")
 
     async def _try_idleness(self) -> None:
         while True:
             pause = IDLE_SECONDS
-            for target in self._targets.get(Place.CLOUD, ()):
+            for target in self._targets.get(Tier.CLOUD, ()):
                 with contextlib.suppress(ProbeFailed):
                     wiring, kept = self._wiring, await target.keeps_idle(IDLE_SECONDS)
                     self._router.cloud_keeps_connections, pause = (

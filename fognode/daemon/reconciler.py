@@ -8,18 +8,18 @@ from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack
 from typing import Protocol
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.control.routes import Routes
 from fognode.daemon.probing import Probing
 from fognode.haproxy.runtime.driver import HAProxy
-from fognode.model.measurements import Flow, Reading, Sample
+from fognode.model.measurements import Label, Sample, Stats
 from fognode.routing.driver import Driver, ProxyAbsent, ProxyError
 from fognode.routing.router import READ_SECONDS, Router
-from fognode.routing.rules import Rules
+from fognode.routing.runtime_config import RuntimeConfig
 from fognode.routing.sampling import MOST_SAMPLES
-from fognode.telemetry.forecast import Outlook
-from fognode.telemetry.forecast_input import Variation, outlook_of
-from fognode.telemetry.log import News
+from fognode.telemetry.forecast import ForecastInput
+from fognode.telemetry.forecast_input import Variation, forecast_input
+from fognode.telemetry.log import DedupLogger
 from fognode.telemetry.metering import Metering
 from protocol.errors import InputError
 from protocol.names import DEFAULT
@@ -40,28 +40,28 @@ class Steered(Protocol):
     router: Router
     hurry: Callable[[], None]  # is called by the service when its rules should be applied at once
 
-    def rules(self) -> tuple[Rules, Routes]:
+    def rules(self) -> tuple[RuntimeConfig, Routes]:
         """The rules now, and the routes that they were drawn from."""
 
-    def rules_unattended(self) -> Rules:
-        """Rules that stay right with no daemon."""
+    def rules_unattended(self) -> RuntimeConfig:
+        """RuntimeConfig that stay right with no daemon."""
 
-    def take_reading(self, reading: Reading | None) -> None: ...
+    def take_stats(self, stats: Stats | None) -> None: ...
 
     def confirm(self, routes: Routes | None) -> None:
         """The proxy follows `routes`; or with None, it is not running."""
 
 
-class Steering:
+class Reconciler:
     """The one proxy of a site, for all its `services`, which are in the order of the wiring's."""
 
-    def __init__(self, wiring: Wiring, services: Mapping[str, Steered]) -> None:
+    def __init__(self, wiring: StaticConfig, services: Mapping[str, Steered]) -> None:
         self._wiring, self._services = wiring, services
         self._driver: Driver = HAProxy(wiring)
         self._driver.on_sample = self._take_sample
         self.metering = Metering(wiring)
         self.on_report: Callable[[Report], None] = lambda report: None
-        self._driver.on_timing = self.metering.ledger.time
+        self._driver.on_timing = self.metering.metrics.time
         self._driver.on_access = self.metering.access_log.take
         self._variations = {name: Variation() for name in services}
         self._workers = dict.fromkeys(services, 1)
@@ -75,7 +75,7 @@ class Steering:
         for service in services.values():
             service.hurry = self.hurry
         self._hurried = asyncio.Event()
-        self._news = News()
+        self._logger = DedupLogger()
         self._wired: object = (
             None  # the wiring and certificates that the proxy was last seen to have, or to refuse
         )
@@ -91,18 +91,18 @@ class Steering:
             probing.start(stack)
 
     @property
-    def wiring(self) -> Wiring:
+    def wiring(self) -> StaticConfig:
         return self._wiring
 
     def hurry(self) -> None:
         """Apply the rules now."""
         self._hurried.set()
 
-    def rewire(self, wiring: Wiring) -> None:
+    def rewire(self, wiring: StaticConfig) -> None:
         self._wiring, self._wired, self._rewire_at = wiring, None, now()
         self.metering.wire(wiring)
 
-    def _rules_unattended(self) -> list[Rules]:
+    def _rules_unattended(self) -> list[RuntimeConfig]:
         return [service.rules_unattended() for service in self._services.values()]
 
     def _take_sample(self, sample: Sample) -> None:
@@ -138,17 +138,17 @@ class Steering:
         try:
             readings = await self._driver.read()
         except ProxyError as error:
-            self._news.tell("proxy", logging.WARNING, str(error))
+            self._logger.tell("proxy", logging.WARNING, str(error))
             self._run = None
             for service in services:
                 if isinstance(error, ProxyAbsent):
                     service.confirm(None)
-                service.take_reading(None)
+                service.take_stats(None)
             return
         if self._run != readings[0].run:
             self._run, self._wired = readings[0].run, None
-        for service, reading in zip(services, readings, strict=True):
-            service.take_reading(reading)
+        for service, stats in zip(services, readings, strict=True):
+            service.take_stats(stats)
 
     async def _enforce(self) -> None:
         services = self._services.values()
@@ -156,9 +156,9 @@ class Steering:
         try:
             await self._driver.enforce(*rules)
         except ProxyError as error:
-            self._news.tell("proxy", logging.WARNING, str(error))
+            self._logger.tell("proxy", logging.WARNING, str(error))
         else:
-            self._news.tell("proxy", logging.INFO, f"steering the proxy on {self._wiring.listen}")
+            self._logger.tell("proxy", logging.INFO, f"steering the proxy on {self._wiring.listen}")
             for service, own in zip(services, routes, strict=True):
                 service.confirm(own)
 
@@ -171,12 +171,12 @@ class Steering:
                     outlooks = [await self._outlook(own) for own in self._wiring.each_service]
                     await metering.forecast(dict(filter(None, outlooks)))
 
-    async def _outlook(self, wiring: Wiring) -> tuple[tuple[Flow, ...], Outlook] | None:
-        flows, name = tuple(wiring.flows), wiring.name or DEFAULT
-        service, rates = self._services[name], [self.metering.recent(flow).rate for flow in flows]
+    async def _outlook(self, wiring: StaticConfig) -> tuple[tuple[Label, ...], ForecastInput] | None:
+        labels, name = tuple(wiring.labels), wiring.name or DEFAULT
+        service, rates = self._services[name], [self.metering.recent(label).rate for label in labels]
         told = await self._driver.capacities(wiring) if any(rates) else {}
-        outlook = outlook_of(service.router, *service.rules(), told, rates, self._variations[name].value)
-        return (flows, outlook) if outlook else None
+        outlook = forecast_input(service.router, *service.rules(), told, rates, self._variations[name].value)
+        return (labels, outlook) if outlook else None
 
     async def _keep_wired(self) -> None:
         """A renewed certificate is noticed here, with no signal."""
@@ -187,7 +187,7 @@ class Steering:
                 await self._rewire(wiring, wanted)
             await asyncio.sleep(READ_SECONDS / 4)
 
-    async def _rewire(self, wiring: Wiring, wanted: object) -> None:
+    async def _rewire(self, wiring: StaticConfig, wanted: object) -> None:
         self._wired = wanted
         try:
             try:
@@ -198,11 +198,11 @@ class Steering:
             for own in wiring.each_service:
                 self._probing[own.name or DEFAULT].rewire(own)
             await self.metering.read_certificates()
-            self._news.forget("wiring")
+            self._logger.forget("wiring")
         except (InputError, OSError) as error:
-            self._news.tell("wiring", logging.ERROR, f"the proxy keeps its old configuration: {error}")
+            self._logger.tell("wiring", logging.ERROR, f"the proxy keeps its old configuration: {error}")
         except ProxyError as error:
-            self._news.tell("wiring", logging.WARNING, str(error))
+            self._logger.tell("wiring", logging.WARNING, str(error))
             self._wired, self._rewire_at = None, now() + REWIRE_SECONDS
 
     async def _keep_saved(self) -> None:
@@ -222,7 +222,7 @@ class Steering:
                     await self._driver.enforce(*self._rules_unattended())
 
 
-def _stamps(wiring: Wiring) -> list[tuple[int, int, int]]:
+def _stamps(wiring: StaticConfig) -> list[tuple[int, int, int]]:
     """What changes when a certificate's file does."""
     stamps = []
     for path in wiring.tls_files.values():

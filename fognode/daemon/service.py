@@ -16,12 +16,12 @@ from fognode.daemon.drain import Progress, drain_mark
 from fognode.energy.controller import Situation, SleepController, sleep_settings
 from fognode.haproxy.runtime.preflight import check_files
 from fognode.model.limits import limit_warnings
-from fognode.model.measurements import Destination, Place, Reading
+from fognode.model.measurements import Destination, Stats, Tier
 from fognode.model.power import may_sleep
 from fognode.routing.router import Router, Sharing
-from fognode.routing.rules import Rules
+from fognode.routing.runtime_config import RuntimeConfig
 from fognode.storage import learned
-from fognode.telemetry.log import News
+from fognode.telemetry.log import DedupLogger
 from protocol.errors import InputError
 from protocol.names import about_service
 from protocol.runtime.tasks import run_in_background
@@ -32,7 +32,7 @@ log = logging.getLogger("fognode")
 REMEMBER_SECONDS = 10.0
 QUIET_SECONDS = 1.5  # with no request, after which every neighbour has heard of a drain and acted on it
 
-_SHARING_NEWS: dict[Sharing, str] = {
+_SHARING_MESSAGES: dict[Sharing, str] = {
     "plan": "sharing work by the plan",
     "quotes": "with no plan, sharing work with neighbours by their quotes",
     "alone": "sharing no work: there is no plan, and no neighbour takes any",
@@ -59,7 +59,7 @@ class Service:
         )
         self._in_use_at, self._read_at = now(), now()
         self._read = asyncio.Event()
-        self._news, self._logged = News(name), dict[str, float]()
+        self._logger, self._logged = DedupLogger(name), dict[str, float]()
         self.sleep: SleepController | None = None
         if (settings := sleep_settings(config, path.parent, self._proxy_health)) is not None:
             self.sleep = SleepController(settings, self._situation, self._tell_planner)
@@ -113,34 +113,36 @@ class Service:
         """The routes have changed."""
         self.hurry()
 
-    def rules(self) -> tuple[Rules, Routes]:
+    def rules(self) -> tuple[RuntimeConfig, Routes]:
         machine = self._shell.machine
         return self.router.rules(
             machine.routes, machine.standalone.objective, now(), machine.available
         ), machine.routes
 
-    def rules_unattended(self) -> Rules:
+    def rules_unattended(self) -> RuntimeConfig:
         return self.router.rules_unattended()
 
     def confirm(self, routes: Routes | None) -> None:
         self._shell.confirm(routes)
 
-    def take_reading(self, reading: Reading | None) -> None:
+    def take_stats(self, stats: Stats | None) -> None:
         router, was_down = self.router, self.router.is_down
         # Without on_sleep, something else may be putting the server to sleep.
         may_be_down = self._config.can_sleep if self.sleep is None else not self.sleep.machine.running
         may_be_down = router.drained or (may_be_down and not router.observing)
-        self._note_use(reading)
-        router.read(reading, now(), may_be_down)
+        self._note_use(stats)
+        router.read(stats, now(), may_be_down)
         self._read.set()
         self._read.clear()
         found = router.learner.measured
-        if news := [f"{key} = {value:.4g}" for key, value in found.items() if self._logged.get(key) != value]:
-            self._log(logging.INFO, f"measured {', '.join(news)}")
+        if changed := [
+            f"{key} = {value:.4g}" for key, value in found.items() if self._logged.get(key) != value
+        ]:
+            self._log(logging.INFO, f"measured {', '.join(changed)}")
         self._logged = found
-        if reading is not None:
-            self._tell_health(reading, may_be_down)
-            self._news.tell("sharing", logging.INFO, _SHARING_NEWS[self.sharing])
+        if stats is not None:
+            self._tell_health(stats, may_be_down)
+            self._logger.tell("sharing", logging.INFO, _SHARING_MESSAGES[self.sharing])
         if router.is_down != was_down:
             self._log(
                 logging.INFO,
@@ -153,40 +155,40 @@ class Service:
             self.router.drained, self._in_use_at = drained, now()
             self._apply()
 
-    def _note_use(self, reading: Reading | None) -> None:
-        before, self._read_at = self.router.reading, now()
-        sent = [each.sent.get(Place.LOCAL) if each else None for each in (before, reading)]
-        if reading is None or reading.present or sent[0] != sent[1]:
+    def _note_use(self, stats: Stats | None) -> None:
+        before, self._read_at = self.router.stats, now()
+        sent = [each.sent.get(Tier.LOCAL) if each else None for each in (before, stats)]
+        if stats is None or stats.present or sent[0] != sent[1]:
             self._in_use_at = now()
 
     def progress(self) -> Progress:
         router = self.router
-        others = router.usable - router.outliers.ejected.keys() - {Place.LOCAL}
+        others = router.usable - router.outliers.ejected.keys() - {Tier.LOCAL}
         return Progress(
             drained=router.drained,
             observing=router.observes,
             elsewhere=sorted(map(self._title, others)),
-            running=router.reading.present if router.reading else None,
+            running=router.stats.present if router.stats else None,
             idle=self._read_at >= self._in_use_at + QUIET_SECONDS,
         )
 
-    def _tell_health(self, reading: Reading, may_be_down: bool) -> None:
-        for destination in reading.sent:
+    def _tell_health(self, stats: Stats, may_be_down: bool) -> None:
+        for destination in stats.sent:
             title, ejection = self._title(destination), self.router.outliers.ejected.get(destination)
-            if destination in reading.faults and not (destination is Place.LOCAL and may_be_down):
-                if self._news.is_new(destination):
-                    text = f"{title} fails its health check: {reading.faults[destination]}"
-                    self._news.warn(destination, text, of_link=not isinstance(destination, Place))
+            if destination in stats.faults and not (destination is Tier.LOCAL and may_be_down):
+                if self._logger.is_new(destination):
+                    text = f"{title} fails its health check: {stats.faults[destination]}"
+                    self._logger.warn(destination, text, of_link=not isinstance(destination, Tier))
             elif ejection is not None:
                 text = f"{title} is ejected: {ejection.share:.0%} of its requests were failing"
-                self._news.tell(destination, logging.WARNING, text)
-            elif destination in reading.up or not self._news.is_new(destination):
-                self._news.forget(destination, f"{title} is back in use")
+                self._logger.tell(destination, logging.WARNING, text)
+            elif destination in stats.up or not self._logger.is_new(destination):
+                self._logger.forget(destination, f"{title} is back in use")
 
     def _title(self, destination: Destination) -> str:
-        if destination is Place.LOCAL and self._wiring is not None:
+        if destination is Tier.LOCAL and self._wiring is not None:
             return f"the service at {', '.join(self._wiring.service_addresses)}"
-        return "the cloud" if destination is Place.CLOUD else f"the neighbour {destination!r}"
+        return "the cloud" if destination is Tier.CLOUD else f"the neighbour {destination!r}"
 
     def _tell_planner(self) -> None:
         stated, sleep = self._config.profile(), self.sleep.machine if self.sleep else None
@@ -215,38 +217,36 @@ class Service:
         if self._wiring is None or (found := learned.snapshot(self.router.learner, self._wiring)) is None:
             return
         if fault := await asyncio.to_thread(learned.remember, self._learned_file, found):
-            self._news.tell("learned", logging.WARNING, fault)
+            self._logger.tell("learned", logging.WARNING, fault)
 
     async def _proxy_health(self) -> str | None:
         """The verdict of the proxy's own health check, from a reading that has yet to be taken."""
         await self._read.wait()
-        reading = self.router.reading
-        if reading is None:
+        stats = self.router.stats
+        if stats is None:
             return "the proxy, which makes the health check, does not answer"
-        return (
-            f"the health check fails: {reading.faults[Place.LOCAL]}"
-            if Place.LOCAL in reading.faults
-            else None
-        )
+        return f"the health check fails: {stats.faults[Tier.LOCAL]}" if Tier.LOCAL in stats.faults else None
 
     def _situation(self) -> Situation:
-        machine, reading = self._shell.machine, self.router.reading
-        idle = self._wiring is None or (reading is not None and reading.present == 0)
+        machine, stats = self._shell.machine, self.router.stats
+        idle = self._wiring is None or (stats is not None and stats.present == 0)
         return Situation(
             may_sleep=may_sleep(machine.profile.site) and not self.router.observes,
             planned_load=machine.reservation.planned_load if machine.routes.mode == "planned" else None,
-            cloud_up=reading is None or Place.CLOUD not in reading.faults,
+            cloud_up=stats is None or Tier.CLOUD not in stats.faults,
             usable=machine.standalone.cap > 0,
             quiet=idle and machine.reservation.reserved == 0,
         )
 
     def _warn(self) -> None:
         if self.router.drained:
-            self._news.tell("order", logging.WARNING, "the server is drained, until `fogward drain --undo`")
+            self._logger.tell("order", logging.WARNING, "the server is drained, until `fogward drain --undo`")
         elif self.router.observing:
-            self._news.tell("order", logging.INFO, "observing: every request goes to this site's own service")
+            self._logger.tell(
+                "order", logging.INFO, "observing: every request goes to this site's own service"
+            )
         else:
-            self._news.forget("order", "routing, with this site's server in use")
+            self._logger.forget("order", "routing, with this site's server in use")
         for warning in limit_warnings([self._shell.machine.profile.site]):
             self._log(logging.WARNING, warning)
         if self.sleep is not None and not self._config.can_sleep:

@@ -18,7 +18,7 @@ from fognode.discovery.addresses import reached_at, round_trip_ms
 from fognode.discovery.folder import Folder, Found
 from fognode.discovery.nearest import Nearest
 from fognode.haproxy.runtime.workers import shut_out
-from fognode.telemetry.log import News
+from fognode.telemetry.log import DedupLogger
 from protocol.codec import Refused
 from protocol.errors import FogwardError, InputError
 from protocol.joining import MOST_CHOSEN, Announce, Card, Neighbours, decode, encode
@@ -66,7 +66,7 @@ class Discovering:
         self._answer: Neighbours | None = None
         self._answered = asyncio.Event()
         self._roster_mark, self._renewal_answers = "", 0
-        self._news = News()
+        self._logger = DedupLogger()
 
     def applied(self, config: NodeConfig) -> NodeConfig:
         return _applied(config, self._folder, self._found.cards)
@@ -80,7 +80,7 @@ class Discovering:
         try:
             self._answer = decode(data, Neighbours)
         except Refused as refusal:
-            self._news.tell("answer", logging.ERROR, f"refused a list of neighbours: {refusal}")
+            self._logger.tell("answer", logging.ERROR, f"refused a list of neighbours: {refusal}")
             return
         self._answered.set()
 
@@ -107,10 +107,10 @@ class Discovering:
         try:
             card = await off_loop(self._make_card, config)
         except (OSError, UnicodeError, FogwardError) as error:
-            self._news.tell("card", logging.WARNING, f"this site cannot announce itself: {error}")
+            self._logger.tell("card", logging.WARNING, f"this site cannot announce itself: {error}")
             return
         self._card, self._looked = card, (config, now() + LOOK_SECONDS)
-        self._news.tell("card", logging.INFO, f"neighbours are told to reach this site at {card.address}")
+        self._logger.tell("card", logging.INFO, f"neighbours are told to reach this site at {card.address}")
 
     def _make_card(self, config: NodeConfig) -> Card:
         certificates = self._folder.certificates(time.time())
@@ -133,10 +133,10 @@ class Discovering:
             ):
                 self._nearest.add(name, rtt_ms, now())
                 if rtt_ms is not None:
-                    self._news.forget(("probe", name))
+                    self._logger.forget(("probe", name))
                 elif not self._found.cards:
                     text = f"cannot link to {name!r}: nothing answers at {due[name]}; open that port"
-                    self._news.tell(("probe", name), logging.WARNING, text)
+                    self._logger.tell(("probe", name), logging.WARNING, text)
             await asyncio.sleep(ANNOUNCE_SECONDS / 2)
 
     async def _follow_answers(self) -> None:
@@ -165,12 +165,12 @@ class Discovering:
         try:
             await off_loop(self._folder.save, found)
         except (OSError, FogwardError) as error:
-            self._news.tell("save", logging.ERROR, f"the neighbours stay as they were: {error}")
+            self._logger.tell("save", logging.ERROR, f"the neighbours stay as they were: {error}")
             return
-        self._news.forget("save")
+        self._logger.forget("save")
         self._found = found
         if found.cards != held:
-            self._news.tell(
+            self._logger.tell(
                 "links", logging.INFO, f"linked to {', '.join(map(repr, found.cards)) or 'no site'}"
             )
             self._on_change()
@@ -186,7 +186,7 @@ class Discovering:
                 ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=der)
             structs.replace(self.config, links=(Link(node=name, address=card.address),)).wiring(self._path)
         except (ValueError, ssl.SSLError) as error:
-            self._news.tell(("card", name), logging.WARNING, f"cannot link to {name!r}: {error}")
+            self._logger.tell(("card", name), logging.WARNING, f"cannot link to {name!r}: {error}")
             return False
         return True
 

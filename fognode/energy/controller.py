@@ -21,7 +21,7 @@ log = logging.getLogger("fognode")
 HEALTH_SECONDS = 5.0  # for one answer from health_url
 FIRST_PLAN_SECONDS = 10.0  # for which a daemon that has just started leaves its server as it found it
 
-_NEWS: dict[State, str] = {
+_MESSAGES: dict[State, str] = {
     "awake": "the server is awake",
     "draining": "the server is not needed; draining it",
     "stopping": "running on_sleep",
@@ -150,8 +150,8 @@ class SleepController:
     def _tell(self) -> None:
         (old_state, was_withheld), machine = self._told, self.machine
         self._told = machine.state, machine.withheld
-        if machine.state != old_state and machine.state in _NEWS:
-            log.info("%s", _NEWS[machine.state])
+        if machine.state != old_state and machine.state in _MESSAGES:
+            log.info("%s", _MESSAGES[machine.state])
         if machine.withheld and not was_withheld and machine.state == "asleep":
             log.info("the server has slept for less than dwell_seconds; asking for a plan without it")
         if self._told != (old_state, was_withheld):

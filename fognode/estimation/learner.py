@@ -12,7 +12,7 @@ from fognode.estimation.rates import RateEstimator, RecentRate
 from fognode.estimation.server import ServerEstimator
 from fognode.estimation.uploads import SlowUploads
 from fognode.model.demand import REFUSAL_MS, Demand
-from fognode.model.measurements import Destination, Outcome, Place, Reading, Sample
+from fognode.model.measurements import Destination, Outcome, Sample, Stats, Tier
 from fognode.model.site import MAX_RATE, MAX_TIME_MS, MAX_WORKERS, Site
 
 # A load is averaged over this long, or over this many of the server's requests end to end.
@@ -39,14 +39,14 @@ class Learner:
         self.stated = stated
         self.server = ServerEstimator(*_stated_size(stated))
         self.distances: defaultdict[Destination, DistanceEstimator] = defaultdict(
-            partial(DistanceEstimator, LINK_OUTLIER), {Place.CLOUD: DistanceEstimator()}
+            partial(DistanceEstimator, LINK_OUTLIER), {Tier.CLOUD: DistanceEstimator()}
         )
         self._inbound_ms: dict[str, float] = {}  # what each neighbour says that its link to here takes
         self.loads: defaultdict[Destination, RecentRate] = defaultdict(RecentRate)
         self._uploads = SlowUploads()
         self._arrivals = RateEstimator()
         self._class_arrivals: defaultdict[str, RateEstimator] = defaultdict(RateEstimator)
-        self._last: tuple[Reading, float] | None = None
+        self._last: tuple[Stats, float] | None = None
         self._told_model: tuple[ServerModel, float] | None = None
         self._told_ms: dict[Destination, float] = {}
 
@@ -66,39 +66,39 @@ class Learner:
                 self.distances[destination].add(sample.link_seconds)
             elif sample.sender in self.stated.rtt_ms:
                 self._inbound_ms[sample.sender] = min(1000 * sample.link_seconds, MAX_TIME_MS)
-        if seconds is None or not isinstance(destination, Place):
+        if seconds is None or not isinstance(destination, Tier):
             return
-        if destination is Place.LOCAL:
+        if destination is Tier.LOCAL:
             seconds = self._uploads.work_in(seconds, sample.upload_seconds)
-        if seconds is None or (sample.upload_seconds and destination is Place.CLOUD):
+        if seconds is None or (sample.upload_seconds and destination is Tier.CLOUD):
             return
         if sample.outcome is Outcome.ABANDONED:
             # It would have taken longer still, which is news only if it had already taken too long.
             expected = self.cloud_ms / 1000
-            if destination is Place.LOCAL:
+            if destination is Tier.LOCAL:
                 expected = 0.0 if model is None else model.seconds_behind(sample.found)
             if seconds < expected:
                 return
         elif sample.outcome is not Outcome.SERVED:
             return
-        if destination is Place.LOCAL:
+        if destination is Tier.LOCAL:
             self.server.add(seconds, sample.found, sample.left, now)
         else:
             self.distances[destination].add(seconds)
 
-    def read(self, reading: Reading, now: float) -> None:
-        if self._last is not None and self._last[0].run == reading.run:
+    def read(self, stats: Stats, now: float) -> None:
+        if self._last is not None and self._last[0].run == stats.run:
             last, seconds = self._last[0], now - self._last[1]
-            self._arrivals.add(reading.arrivals - last.arrivals, seconds)
-            for name, count in reading.by_class.items():
+            self._arrivals.add(stats.arrivals - last.arrivals, seconds)
+            for name, count in stats.by_class.items():
                 self._class_arrivals[name].add(count - last.by_class.get(name, count), seconds)
             memory = max(LOAD_SECONDS, LOAD_REQUESTS * self.base)
-            for destination, sent in reading.sent.items():
+            for destination, sent in stats.sent.items():
                 self.loads[destination].add(sent - last.sent.get(destination, sent), seconds, memory)
             self.server.age(seconds)
             for distance in self.distances.values():
                 distance.age(seconds)
-        self._last = reading, now
+        self._last = stats, now
         self.server.fit()
         self.settle(now)
 
@@ -120,7 +120,7 @@ class Learner:
             return stated.site.cloud_rtt_ms
         if not stated.has_cloud:
             return min(1000 * max(REFUSAL_SECONDS, REFUSAL_REQUESTS * self.base), MAX_TIME_MS)
-        seconds = self.distances[Place.CLOUD].seconds(self.base)
+        seconds = self.distances[Tier.CLOUD].seconds(self.base)
         return stated.site.cloud_rtt_ms + 1000 * self.base if seconds is None else 1000 * seconds
 
     @property
@@ -141,7 +141,7 @@ class Learner:
     @property
     def planned_site(self) -> Site:
         model = self._told_model[0] if self._told_model else None
-        return self._with(model, self._told_ms.get(Place.CLOUD, self.stated.site.cloud_rtt_ms))
+        return self._with(model, self._told_ms.get(Tier.CLOUD, self.stated.site.cloud_rtt_ms))
 
     @property
     def demands(self) -> tuple[Demand, ...]:
@@ -179,7 +179,7 @@ class Learner:
         site, keys = self.planned_site, ["arrival_rate"] * (self._arrivals.value is not None)
         if self._told_model is not None:
             keys += ["service_rate", "workers", *["batch_gain"] * (site.batch_gain > 1)]
-        if self.stated.has_cloud and self.distances[Place.CLOUD].seconds() is not None:
+        if self.stated.has_cloud and self.distances[Tier.CLOUD].seconds() is not None:
             keys.append("cloud_rtt_ms")
         found = {key: getattr(site, key) for key in keys if key in self.stated.unknown}
         links = {name: ms for name, ms in self.planned_rtt_ms.items() if self.stated.rtt_ms[name] is None}
@@ -210,7 +210,7 @@ class Learner:
     def settle(self, now: float) -> None:
         """Pass on to the planner's values whatever has really changed."""
         # A node prices the links into its server, and their senders are the ones who time them.
-        latest: dict[Destination, float] = {Place.CLOUD: self.cloud_ms}
+        latest: dict[Destination, float] = {Tier.CLOUD: self.cloud_ms}
         latest.update((self.rtt_ms | self._inbound_ms).items())
         for destination, ms in latest.items():
             told = self._told_ms.get(destination)

@@ -8,8 +8,8 @@ names no service has no prefix.
 import hashlib
 import re
 
-from fognode.config.proxy import Wiring
-from fognode.model.measurements import Destination, Flow, Place
+from fognode.config.proxy import StaticConfig
+from fognode.model.measurements import Destination, Label, Tier
 from protocol.names import DEFAULT
 
 CONFIGURATION_NAME = "haproxy.cfg"
@@ -22,14 +22,14 @@ SERVICE, CLOUD, REFUSED, LINK = f"{OWN}service", f"{OWN}cloud", f"{OWN}refused",
 # Other backends that lead to the same destination have its name, and one of these.
 LASTING, REPEATABLE, RELAYED = ".lasting", ".repeatable", ".relayed"
 FALLBACK = "fallback"  # the server, in each backend, that leads to a second try
-NOT_WORK = f"{OWN}not_work"  # the table that counts open requests which keep no server busy
+LONG_LIVED = f"{OWN}long_lived"  # the table that counts open requests which keep no server busy
 UPLOADS = "uploads"  # its key for those at this site's server that are slow uploads
 SAMPLES, ACCESS = "samples", "access"  # the rings that hold the two logs
 USERS = "users"  # their frontend
 REMOVED_ACL = 900  # the id of the list of certificates whose sites have been removed
 
 SERVED_BY_HEADER = "Fogward-Served-By"
-QUOTE_HEADER = "Fogward-Quote"
+LOAD_REPORT_HEADER = "Fogward-Quote"
 HOP_HEADER = "Fogward-Hop"  # on a request that crosses a link
 SERVICE_HEADER = "Fogward-Service"  # between proxies, for any service but the default
 RETRY_HEADER = "Fogward-Retry"  # on a second try, and its response
@@ -47,13 +47,13 @@ def digest(text: str) -> str:
 
 def backend_of(destination: Destination) -> str:
     """A neighbour's is readable where its id allows, and always harmless."""
-    if isinstance(destination, Place):
-        return SERVICE if destination is Place.LOCAL else CLOUD
+    if isinstance(destination, Tier):
+        return SERVICE if destination is Tier.LOCAL else CLOUD
     return f"{LINK}{re.sub('[^a-z0-9]', '', destination.lower())[:24]}_{digest(destination)}"
 
 
-def key_of(flow: Flow) -> str:
-    return digest(repr(tuple(flow)))
+def key_of(label: Label) -> str:
+    return digest(repr(tuple(label)))
 
 
 def code_of(backend: str) -> int:
@@ -65,16 +65,16 @@ def class_key(name: str) -> str:
     return f"{OWN}class_{digest(name)}"
 
 
-def scope_of(wiring: Wiring) -> str:
+def scope_of(wiring: StaticConfig) -> str:
     if wiring.name is None:
         return ""
     return f"{re.sub('[^a-z0-9]', '', wiring.name.lower())[:10]}_{digest(wiring.name)[:8]}_"
 
 
-def scoped(wiring: Wiring, text: str) -> str:
+def scoped(wiring: StaticConfig, text: str) -> str:
     return text.replace(OWN, scope_of(wiring))
 
 
-def tag_of(wiring: Wiring) -> str | None:
+def tag_of(wiring: StaticConfig) -> str | None:
     """The value of SERVICE_HEADER. The default service has none, as on a site that names no service."""
     return None if wiring.name is None or wiring.name == DEFAULT else digest(wiring.name)

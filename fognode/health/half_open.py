@@ -1,4 +1,4 @@
-"""Trial requests: the trickle that notices when an ejected or a shunned destination is good again."""
+"""Half-open requests: the trickle that notices when an ejected or a shunned destination is good again."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from msgspec import Struct
 
 from fognode.health.outliers import Outliers
-from fognode.model.measurements import Destination, Place
+from fognode.model.measurements import Destination, Tier
 
 # The users' requests that must pass between two trials, so that trials stay a small share at any rate.
 AFTER_FAILURE, FOR_TIMING = 10, 25
 PATIENCE_SECONDS = 2.0  # for which a trial that no request has taken keeps the others waiting
 
 
-class Trial(Struct, frozen=True):
+class HalfOpen(Struct, frozen=True):
     """One request that is to go to `destination` whatever it costs. A new `number` asks for another."""
 
     number: int
@@ -21,11 +21,11 @@ class Trial(Struct, frozen=True):
     users: bool = True  # if false, only a neighbour's request may be used
 
 
-class Trials:
+class HalfOpenSchedule:
     """Offers one trial at a time, as `current`."""
 
     def __init__(self, now: float, first_number: int) -> None:
-        self.current: Trial | None = None
+        self.current: HalfOpen | None = None
         self._number = first_number
         self._offered_at = now
         self._arrivals = 0  # since the last trial
@@ -49,7 +49,7 @@ class Trials:
             if (
                 destination in worth_timing
                 and now >= ejection.trial_at
-                and (users or destination is Place.LOCAL)
+                and (users or destination is Tier.LOCAL)
             ):
                 outliers.note_trial(destination, now)
                 self._start(destination, users, now)
@@ -68,7 +68,7 @@ class Trials:
 
     def _start(self, destination: Destination, users: bool, now: float) -> None:
         self._number += 1
-        self.current = Trial(self._number, destination, users)
+        self.current = HalfOpen(self._number, destination, users)
         self._offered_at = self._heard_at[destination] = now
         if users:
             self._arrivals = 0

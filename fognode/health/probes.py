@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fognode.config.addresses import Address
-from fognode.config.proxy import HEALTH_PATH, Upstream, Wiring
-from fognode.model.measurements import Destination, Place
+from fognode.config.proxy import HEALTH_PATH, Pool, StaticConfig
+from fognode.model.measurements import Destination, Tier
 from protocol.names import DEFAULT, about_service
 
 GLANCE_SECONDS = 1.0
@@ -107,10 +107,10 @@ class Target:
             raise ProbeFailed(f"{self.title} is {address}, and {_cause(error)}") from None
 
 
-def targets(wiring: Wiring) -> dict[Destination, list[Target]]:
+def targets(wiring: StaticConfig) -> dict[Destination, list[Target]]:
     """Raises OSError if a certificate cannot be read."""
     seconds, found = wiring.health.timeout_ms / 1000, dict[Destination, list[Target]]()
-    for place, upstream in ((Place.LOCAL, wiring.service), (Place.CLOUD, wiring.cloud)):
+    for place, upstream in ((Tier.LOCAL, wiring.service), (Tier.CLOUD, wiring.cloud)):
         if upstream is not None:
             found[place] = [_upstream_target(wiring, upstream, address) for address in upstream.addresses]
     peer_tls = None
@@ -125,18 +125,18 @@ def targets(wiring: Wiring) -> dict[Destination, list[Target]]:
     return found
 
 
-async def misfits(wiring: Wiring) -> list[str]:
+async def misfits(wiring: StaticConfig) -> list[str]:
     """What is wrong with the service and the cloud, as far as a moment's look can tell."""
     if wiring.services:
         each = zip(wiring.services, await asyncio.gather(*map(misfits, wiring.services)), strict=True)
         return [about_service(own.name or DEFAULT, text) for own, texts in each for text in texts]
-    found = [target for place in Place for target in targets(wiring).get(place, ())]
+    found = [target for place in Tier for target in targets(wiring).get(place, ())]
     probes = (asyncio.wait_for(target.time(), GLANCE_SECONDS) for target in found)
     outcomes = await asyncio.gather(*probes, return_exceptions=True)
     return warnings(wiring) + [str(outcome) for outcome in outcomes if isinstance(outcome, ProbeFailed)]
 
 
-def warnings(wiring: Wiring) -> list[str]:
+def warnings(wiring: StaticConfig) -> list[str]:
     """What a probe would not find, since Python is more lenient here than HAProxy."""
     return [
         f"proxy.{upstream.key} is https://{address}, "
@@ -152,7 +152,7 @@ def h2_frame(kind: int, flags: int, stream: int, payload: bytes = b"") -> bytes:
     return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
 
 
-def _upstream_target(wiring: Wiring, upstream: Upstream, address: Address) -> Target:
+def _upstream_target(wiring: StaticConfig, upstream: Pool, address: Address) -> Target:
     h2, tls, name = wiring.protocol != "http", None, None
     if address.https:
         tls, name = _context(upstream.ca), upstream.server_name(address)

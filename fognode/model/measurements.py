@@ -7,14 +7,14 @@ from typing import NamedTuple
 from protocol.names import DEFAULT
 
 
-class Place(Enum):
+class Tier(Enum):
     """The two destinations that are not neighbours. A neighbour may itself be called "cloud"."""
 
     LOCAL = "local"
     CLOUD = "cloud"
 
 
-Destination = Place | str  # a neighbour goes by its id
+Destination = Tier | str  # a neighbour goes by its id
 
 
 class Outcome(Enum):
@@ -38,7 +38,7 @@ class Sample(NamedTuple):
     service: str = DEFAULT
 
 
-class Reading(NamedTuple):
+class Stats(NamedTuple):
     """Totals since the proxy started, and its state now. Totals can be compared only within one `run`."""
 
     run: str
@@ -50,14 +50,14 @@ class Reading(NamedTuple):
     by_class: Mapping[str, int] = {}  # `arrivals`, where the service has classes
 
 
-class Flow(NamedTuple):
+class Label(NamedTuple):
     """The requests of one class, for one service. It labels every count, time and line of the access log."""
 
     service: str
     class_: str
 
 
-DEFAULT_FLOW = Flow("default", "default")
+DEFAULT_LABEL = Label("default", "default")
 
 ERRORS = 5  # the first digit of the statuses that count as errors
 
@@ -65,7 +65,7 @@ ERRORS = 5  # the first digit of the statuses that count as errors
 class Answer(NamedTuple):
     """How a request ended. It is what requests are counted by."""
 
-    flow: Flow
+    label: Label
     destination: Destination | None  # the last that was tried; None if it was refused
     code: int  # the first digit of its status
 
@@ -73,13 +73,13 @@ class Answer(NamedTuple):
 class Timing(NamedTuple):
     """How long one user waited."""
 
-    flow: Flow
+    label: Label
     destination: Destination
     seconds: float
     weight: float  # how many requests it stands for
 
 
-def label_of(destination: Destination | None) -> str:
+def name_of(destination: Destination | None) -> str:
     """A neighbour that is named like one of the other three gets a prefix."""
     if isinstance(destination, str):
         clashes = destination in ("local", "cloud", "refused") or destination.startswith("site:")

@@ -9,14 +9,14 @@ from fognode.config.stated import Stated
 from fognode.control.routes import Routes
 from fognode.estimation.estimate import ServerModel
 from fognode.estimation.learner import Learner
-from fognode.health.half_open import Trials
+from fognode.health.half_open import HalfOpenSchedule
 from fognode.health.outliers import Outliers
 from fognode.model.cost import money_cost
 from fognode.model.limits import STABLE_SHARE
-from fognode.model.measurements import Destination, Outcome, Place, Reading, Sample
+from fognode.model.measurements import Destination, Outcome, Sample, Stats, Tier
 from fognode.model.site import Site
-from fognode.routing.prices import Economy, Line, economy_of, line_at
-from fognode.routing.rules import Cap, Capacity, Hop, Rules, limits_of
+from fognode.routing.curves import Curve, Economy, curve_at, economy_of
+from fognode.routing.runtime_config import Cap, Capacity, Link, RuntimeConfig, limits_of
 from fognode.routing.sampling import Sampling
 from protocol.solver.rounds import Objective
 
@@ -44,14 +44,14 @@ LOCAL_SILENCE_SECONDS, REMOTE_SILENCE_SECONDS = 2.0, 10.0
 
 
 class Router:
-    """Give it each `Sample`, and a `Reading` every READ_SECONDS, and ask for `rules` after either."""
+    """Give it each `Sample`, and a `Stats` every READ_SECONDS, and ask for `rules` after either."""
 
     def __init__(self, stated: Stated, now: float, first_trial: int = 0) -> None:
         self.learner, self.outliers = Learner(stated), Outliers()
-        self.reading: Reading | None = None
+        self.stats: Stats | None = None
         self.cloud_keeps_connections = self.may_be_down = False
         self.observes = self.drained = False  # as the operator has ordered
-        self._trials = Trials(now, first_trial)
+        self._trials = HalfOpenSchedule(now, first_trial)
         self._read_at = now
         self._down_for = 0
         self._priced: ServerModel | None = None
@@ -78,17 +78,17 @@ class Router:
     @property
     def usable(self) -> frozenset[Destination]:
         """The destinations that are up and open, whether or not they are ejected."""
-        up = self.reading.up if self.reading else frozenset()
-        return up.difference(self.learner.stated.inbound_only, () if self._open else [Place.LOCAL])
+        up = self.stats.up if self.stats else frozenset()
+        return up.difference(self.learner.stated.inbound_only, () if self._open else [Tier.LOCAL])
 
     def sharing(self, routes: Routes) -> Sharing:
         if routes.mode == "planned":
             return "plan"
-        return "quotes" if self.usable - {*Place} else "alone"
+        return "quotes" if self.usable - {*Tier} else "alone"
 
     def add(self, sample: Sample, now: float) -> bool:
         """Returns whether the rules should change at once."""
-        flooded = self._sampling[sample.destination is not Place.LOCAL].add()
+        flooded = self._sampling[sample.destination is not Tier.LOCAL].add()
         return self._learn(sample, now) or flooded
 
     def _learn(self, sample: Sample, now: float) -> bool:
@@ -100,33 +100,35 @@ class Router:
         if sample.outcome is Outcome.SERVED:
             if sample.destination in self.outliers.ejected:
                 self._offer_trial(now)
-            elif trial and trial.destination is sample.destination is Place.LOCAL and server.seems_quicker:
-                self._trials.follow_up(Place.LOCAL, now)
+            elif trial and trial.destination is sample.destination is Tier.LOCAL and server.seems_quicker:
+                self._trials.follow_up(Tier.LOCAL, now)
         return before != self._switches() or self._model_has_moved()
 
     def _switches(self) -> tuple[object, ...]:
         """What the rules must follow at once."""
         return len(self.outliers.ejected), self._trials.current, self.learner.server.wants_a_test
 
-    def read(self, reading: Reading | None, now: float, may_be_down: bool = False) -> None:
+    def read(self, stats: Stats | None, now: float, may_be_down: bool = False) -> None:
         """Take the proxy's totals, or None if it did not answer. A server that sleeps `may_be_down`."""
-        last, self.reading, self.may_be_down = self.reading, reading, may_be_down
+        last, self.stats, self.may_be_down = self.stats, stats, may_be_down
         seconds, self._read_at = now - self._read_at, now
-        sound = reading is not None and (may_be_down or self._is_sound(reading))
+        sound = stats is not None and (may_be_down or self._is_sound(stats))
         self._down_for = 0 if sound or not self.learner.stated.has_service else self._down_for + 1
-        if reading is None:
+        if stats is None:
             return
-        if last is not None and last.run == reading.run and seconds > 0:
-            self._trials.note_arrivals(reading.arrivals - last.arrivals)
-            here = reading.sent.get(Place.LOCAL, 0) - last.sent.get(Place.LOCAL, 0)
-            away = sum(reading.sent.values()) - sum(last.sent.values()) - here
+        if last is not None and last.run == stats.run and seconds > 0:
+            self._trials.note_arrivals(stats.arrivals - last.arrivals)
+            here = stats.sent.get(Tier.LOCAL, 0) - last.sent.get(Tier.LOCAL, 0)
+            away = sum(stats.sent.values()) - sum(last.sent.values()) - here
             for sampling, sent in zip(self._sampling, (here, away), strict=True):
                 sampling.read(sent / seconds)
-        self.learner.read(reading, now)
+        self.learner.read(stats, now)
         self.outliers.tick(self.usable, seconds, now)
         self._offer_trial(now)
 
-    def rules(self, routes: Routes | None, objective: Objective, now: float, available: bool = True) -> Rules:
+    def rules(
+        self, routes: Routes | None, objective: Objective, now: float, available: bool = True
+    ) -> RuntimeConfig:
         """With no plan, or no `routes` at all, the site goes by what it measures and its neighbours quote."""
         learner, plan = self.learner, routes if routes and routes.mode == "planned" else None
         site, self._priced = learner.site, learner.server.model
@@ -134,10 +136,10 @@ class Router:
         planned = plan.local + sum(plan.inflow.values()) if plan else site.arrival_rate
         resting = plan is not None and planned == 0 and bool(economy.curve.has_choice[0])
         is_open = self._open = available and not (resting or self.drained) and bool(economy.curve.cap[0] > 0)
-        if self.reading is not None:
-            self._note_serving(is_open and self._is_sound(self.reading), now)
-        measured = learner.loads[Place.LOCAL].value
-        rules = Rules(
+        if self.stats is not None:
+            self._note_serving(is_open and self._is_sound(self.stats), now)
+        measured = learner.loads[Tier.LOCAL].value
+        rules = RuntimeConfig(
             capacity=self._capacity(site, economy, planned) if is_open else None,
             line=self._line(economy, planned if measured is None else measured) if is_open else None,
             cap=self._cap(site, economy, planned, self.warmth(now)) if is_open else None,
@@ -153,17 +155,17 @@ class Router:
         )
         return self._as_ordered(rules)
 
-    def rules_unattended(self) -> Rules:
-        """Rules that stay right with no daemon: nothing in them waits to be lifted."""
+    def rules_unattended(self) -> RuntimeConfig:
+        """RuntimeConfig that stay right with no daemon: nothing in them waits to be lifted."""
         site, rtt_ms = self.learner.planned_site, self.learner.planned_rtt_ms
         economy = economy_of(structs.replace(site, arrival_rate=0.0), Objective())
         is_open = not self.drained and bool(economy.curve.cap[0] > 0)
-        rules = Rules(
-            line=line_at(economy, site.arrival_rate) if is_open else None,
+        rules = RuntimeConfig(
+            line=curve_at(economy, site.arrival_rate) if is_open else None,
             cap=self._cap(site, economy, site.arrival_rate, 1.0) if is_open else None,
             cloud=economy.cloud,
             hops={
-                name: Hop(ms / 1000)
+                name: Link(ms / 1000)
                 for name, ms in rtt_ms.items()
                 if name not in self.learner.stated.inbound_only
             },
@@ -179,7 +181,7 @@ class Router:
             return 1.0
         return min(SLOW_START_SHARE + (now - self._back_at) / SLOW_START_SECONDS, 1.0)
 
-    def _as_ordered(self, rules: Rules) -> Rules:
+    def _as_ordered(self, rules: RuntimeConfig) -> RuntimeConfig:
         if self.observing:
             return structs.replace(rules, observing=True, cap=None, trial=None)
         return structs.replace(rules, drained=self.drained)
@@ -197,8 +199,8 @@ class Router:
             cap=cap.rate if cap else 0.0,
         )
 
-    def _is_sound(self, reading: Reading) -> bool:
-        return Place.LOCAL in reading.up and Place.LOCAL not in self.outliers.ejected
+    def _is_sound(self, stats: Stats) -> bool:
+        return Tier.LOCAL in stats.up and Tier.LOCAL not in self.outliers.ejected
 
     def _note_serving(self, serving: bool, now: float) -> None:
         """A server that is running when it is first seen, or that has never served, gets no slow start."""
@@ -206,13 +208,13 @@ class Router:
             self._back_at = now
         self._serving = serving
 
-    def _line(self, economy: Economy, load: float) -> Line:
+    def _line(self, economy: Economy, load: float) -> Curve:
         """A server of which nothing is known is given only a few requests at once, if there is a cloud."""
-        line, stated = line_at(economy, load), self.learner.stated
+        line, stated = curve_at(economy, load), self.learner.stated
         if self.learner.server.model is None and "service_rate" in stated.unknown and stated.has_cloud:
-            return Line(line.base, max(line.step, economy.cloud / FIRST_QUEUE), line.free)
+            return Curve(line.base, max(line.step, economy.cloud / FIRST_QUEUE), line.free)
         tested = self.learner.server.wants_a_test and "service_rate" in stated.unknown
-        return Line(line.base, line.step, line.free + tested)
+        return Curve(line.base, line.step, line.free + tested)
 
     def _cap(self, site: Site, economy: Economy, planned: float, warmth: float) -> Cap | None:
         """Only a stated limit is held as a cap. The line keeps a server under its own rate."""
@@ -227,7 +229,7 @@ class Router:
         travel = BURST_ROUND_TRIPS * min(site.cloud_rtt_ms / 1000, LONGEST_ROUND_TRIP)
         return Cap(limit, BURST_REQUESTS / limit + travel)
 
-    def _hops(self, plan: Routes | None, objective: Objective) -> dict[str, Hop]:
+    def _hops(self, plan: Routes | None, objective: Objective) -> dict[str, Link]:
         hops = {}
         for name, rtt_ms in self.learner.rtt_ms.items():
             if name in self.learner.stated.inbound_only:
@@ -236,7 +238,7 @@ class Router:
             markup = UNPLANNED_MARKUP * rtt_ms / 1000 if plan is not None and planned == 0 else 0.0
             if price := self.learner.stated.link_prices.get(name):
                 markup += float(money_cost([price], objective)[0])
-            hops[name] = Hop(
+            hops[name] = Link(
                 rtt_ms / 1000, rtt_ms / 1000 * (planned if measured is None else measured), markup
             )
         return hops
@@ -251,20 +253,20 @@ class Router:
         )
 
     def _offer_trial(self, now: float) -> None:
-        if self.reading is None:
+        if self.stats is None:
             return
         learner, unknown = self.learner, self.learner.stated.unknown
         silences: dict[Destination, float] = dict.fromkeys(self.usable, math.inf)
-        if Place.LOCAL in silences and unknown & {"service_rate", "workers"}:
-            silences[Place.LOCAL] = LOCAL_SILENCE_SECONDS
+        if Tier.LOCAL in silences and unknown & {"service_rate", "workers"}:
+            silences[Tier.LOCAL] = LOCAL_SILENCE_SECONDS
         usual = (
             min(learner.base or math.inf, learner.cloud_ms / 1000)
             if self._serving
             else learner.cloud_ms / 1000
         )
-        for destination in silences.keys() - {Place.LOCAL}:
+        for destination in silences.keys() - {Tier.LOCAL}:
             round_trip = learner.distances[destination].round_trip
-            stated = destination is Place.CLOUD and "cloud_rtt_ms" not in unknown
+            stated = destination is Tier.CLOUD and "cloud_rtt_ms" not in unknown
             if round_trip is not None and round_trip < usual and not stated:
                 silences[destination] = REMOTE_SILENCE_SECONDS
         self._trials.offer(self.outliers, silences, now)

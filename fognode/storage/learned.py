@@ -6,7 +6,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.estimation.estimate import ServerModel
 from fognode.estimation.learner import Learner
 from fognode.estimation.levels import LONGEST, SHORTEST
@@ -34,7 +34,7 @@ def learned_file(state_file: Path, service: str = DEFAULT) -> Path:
     return state_file.with_name(f"{state_file.stem}-learned{own}.json")
 
 
-def snapshot(learner: Learner, wiring: Wiring) -> Learned | None:
+def snapshot(learner: Learner, wiring: StaticConfig) -> Learned | None:
     if (model := learner.server.model) is None:
         return None
     return Learned(
@@ -47,7 +47,7 @@ def snapshot(learner: Learner, wiring: Wiring) -> Learned | None:
     )
 
 
-def recall(path: Path, learner: Learner, wiring: Wiring) -> None:
+def recall(path: Path, learner: Learner, wiring: StaticConfig) -> None:
     """It can all be learned again, so a damaged file stops nothing."""
     try:
         stored = read_stored(

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 import zmq
 
 from fognode.config.node import NodeConfig, read_config
-from fognode.config.proxy import HEALTH_PATH, Wiring
+from fognode.config.proxy import HEALTH_PATH, StaticConfig
 from fognode.connection.uplink import Connections, Uplink
 from fognode.discovery.addresses import round_trip_ms
 from fognode.discovery.agent import advertised, with_found_links
@@ -112,7 +112,7 @@ async def _coordinator(config: NodeConfig, path: Path) -> str:
     return f"{where} answers, and knows this site's key"
 
 
-async def _haproxy(wiring: Wiring) -> str:
+async def _haproxy(wiring: StaticConfig) -> str:
     asked = await asyncio.create_subprocess_exec(process.find_haproxy(), "-v", stdout=asyncio.subprocess.PIPE)
     version = re.search(r"(\d+)\.(\d+)", (await asked.communicate())[0].decode(errors="replace"))
     if version is None or (int(version[1]), int(version[2])) < OLDEST_HAPROXY:
@@ -128,7 +128,7 @@ async def _haproxy(wiring: Wiring) -> str:
     return f"{version[0]} accepts the configuration"
 
 
-def _ports(wiring: Wiring, running: bool) -> str:
+def _ports(wiring: StaticConfig, running: bool) -> str:
     ports = " and ".join(str(address) for address in (wiring.listen, wiring.peer_listen) if address)
     if running:
         return f"the proxy is running, for {ports}"
@@ -148,7 +148,7 @@ async def _advertised(config: NodeConfig, running: bool) -> str:
     return f"neighbours are sent to {address}"
 
 
-async def _all_destinations(site: Wiring) -> list[Finding]:
+async def _all_destinations(site: StaticConfig) -> list[Finding]:
     """Those of each service. They share the links, which are named once."""
     findings: dict[object, Finding] = {}
     for own in site.each_service:
@@ -162,7 +162,7 @@ async def _all_destinations(site: Wiring) -> list[Finding]:
     return list(findings.values())
 
 
-async def _destinations(wiring: Wiring) -> list[Finding]:
+async def _destinations(wiring: StaticConfig) -> list[Finding]:
     async def tried(target: probes.Target) -> str:
         return (
             f"{target.address} answers in {1000 * await target.time():.1f} ms{await _health(wiring, target)}"
@@ -175,7 +175,7 @@ async def _destinations(wiring: Wiring) -> list[Finding]:
     return await asyncio.gather(*(_attempt(target.title, tried(target)) for target in targets))
 
 
-async def _health(wiring: Wiring, target: probes.Target) -> str:
+async def _health(wiring: StaticConfig, target: probes.Target) -> str:
     if target.h2 or target.path == HEALTH_PATH:
         return ""
     status = await target.status()
@@ -187,7 +187,7 @@ async def _health(wiring: Wiring, target: probes.Target) -> str:
     return f", and passes its health check with {status}"
 
 
-def _cautions(config: NodeConfig, wiring: Wiring) -> list[Finding]:
+def _cautions(config: NodeConfig, wiring: StaticConfig) -> list[Finding]:
     texts = config.warnings() + [text for own in wiring.each_service for text in probes.warnings(own)]
     if config.discovery is not None and not wiring.neighbours:
         texts.append("this site has no neighbours yet; it finds them a few seconds after both are up")

@@ -12,9 +12,9 @@ from collections import deque
 from collections.abc import Callable
 from pathlib import Path
 
-from fognode.config.proxy import STANDARD_OUTPUT, Wiring
+from fognode.config.proxy import STANDARD_OUTPUT, StaticConfig
 from fognode.haproxy.runtime.access import Entry, EntryReader, dropped_in
-from fognode.telemetry.log import News
+from fognode.telemetry.log import DedupLogger
 
 MOST_WAITING = 50_000  # lines
 BATCH, PAUSE_SECONDS = 500, 0.05
@@ -30,13 +30,13 @@ class AccessLog:
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._file: int | None = None
         self._torn = False  # the file ends in part of a line
-        self._news = News()
+        self._logger = DedupLogger()
 
     @property
     def dropped(self) -> int:
         return self._lost + self._unwritten
 
-    def wire(self, wiring: Wiring) -> None:
+    def wire(self, wiring: StaticConfig) -> None:
         self._target = (wiring.access_log, EntryReader(wiring).read) if wiring.access_log else None
         if self._target is not None and self._thread.ident is None:
             self._thread.start()
@@ -74,9 +74,9 @@ class AccessLog:
         except OSError as error:
             self._unwritten += rest.removeprefix(b"\n").count(b"\n")
             self._shut()
-            self._news.tell("file", logging.ERROR, f"cannot write the access log {path}: {error.strerror}")
+            self._logger.tell("file", logging.ERROR, f"cannot write the access log {path}: {error.strerror}")
         else:
-            self._news.forget("file", "the access log is being written again")
+            self._logger.forget("file", "the access log is being written again")
 
     def _open(self, path: Path) -> int:
         """A file that has been moved away, as by logrotate, is begun afresh."""

@@ -19,9 +19,9 @@ from typing import NamedTuple
 from msgspec import structs
 
 from fognode.model.site import Site
-from fognode.routing.prices import economy_of, line_at
+from fognode.routing.curves import curve_at, economy_of
 from fognode.routing.router import BURST_REQUESTS
-from fognode.routing.rules import Capacity
+from fognode.routing.runtime_config import Capacity
 from protocol.solver.rounds import Objective
 
 REQUESTS, WARM_UP = 4000, 1000
@@ -45,7 +45,7 @@ class Users(NamedTuple):
     refusal: float | None = None  # its cost, for a class that may not go to the cloud
 
 
-class Outlook(NamedTuple):
+class ForecastInput(NamedTuple):
     users: Sequence[Users]
     own: Capacity | None
     neighbours: Sequence[Neighbour]
@@ -67,7 +67,7 @@ class _Server:
             batch_gain=self._gain,
             cloud_rtt_ms=1000 * cloud,
         )
-        self._line = line_at(economy_of(site, Objective()), scale * capacity.load)
+        self._line = curve_at(economy_of(site, Objective()), scale * capacity.load)
         self._interval = 1 / (scale * capacity.cap) if capacity.cap else 0.0
         self._free_at, self._ends, self._paid = [0.0] * workers, list[float](), 0.0
 
@@ -97,7 +97,7 @@ class _Choice(NamedTuple):
     toll: float
 
 
-def mean_seconds(outlook: Outlook) -> list[float | None]:
+def mean_seconds(outlook: ForecastInput) -> list[float | None]:
     """For each class, of the requests that are served; None if none would be. It is seeded, so it repeats."""
     own, cloud = outlook.own, outlook.cloud
     dearest = max(each.refusal or cloud for each in outlook.users)

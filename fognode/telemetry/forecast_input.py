@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean, pvariance
 
 from fognode.control.routes import Routes
-from fognode.model.measurements import Outcome, Place, Sample
+from fognode.model.measurements import Outcome, Sample, Tier
 from fognode.routing.router import Router
-from fognode.routing.rules import Capacity, Rules
-from fognode.telemetry.forecast import Neighbour, Outlook, Users, like
+from fognode.routing.runtime_config import Capacity, RuntimeConfig
+from fognode.telemetry.forecast import ForecastInput, Neighbour, Users, like
 
 KEPT, ENOUGH = 200, 5  # requests
 
@@ -20,7 +20,7 @@ class Variation:
         self._seconds = deque[float](maxlen=KEPT)
 
     def add(self, sample: Sample, workers: int) -> None:
-        served_here = sample.destination is Place.LOCAL and sample.outcome is Outcome.SERVED
+        served_here = sample.destination is Tier.LOCAL and sample.outcome is Outcome.SERVED
         if served_here and sample.seconds and sample.found < workers and not sample.upload_seconds:
             self._seconds.append(sample.seconds)
 
@@ -32,21 +32,21 @@ class Variation:
         return pvariance(self._seconds) / fmean(self._seconds) ** 2
 
 
-def outlook_of(
+def forecast_input(
     router: Router,
-    rules: Rules,
+    rules: RuntimeConfig,
     routes: Routes,
     told: Mapping[str, Capacity],
     rates: Sequence[float],
     variation: float,
-) -> Outlook | None:
+) -> ForecastInput | None:
     """None if there are no users, or if nothing is known yet of how long their requests take.
 
     `rates` are of each class. An observing site counts on observing neighbours too, since it
     predicts what routing would give.
     """
     learner, own = router.learner, rules.capacity
-    if not any(rates) or router.reading is None or (own is not None and not own.seconds):
+    if not any(rates) or router.stats is None or (own is not None and not own.seconds):
         return None
     known = own or next((each for each in told.values() if each.seconds), None)
     neighbours = []
@@ -54,7 +54,7 @@ def outlook_of(
         capacity = told.get(name)
         if capacity is None and own is not None and name in router.usable:  # an older release tells nothing
             capacity = Capacity(load=routes.forward.get(name, 0.0))
-        takes_work = name in router.usable or (rules.observing and name not in router.reading.faults)
+        takes_work = name in router.usable or (rules.observing and name not in router.stats.faults)
         if capacity is None or known is None or not takes_work or name in rules.ejected:
             continue
         others = max(capacity.load - routes.forward.get(name, 0.0), 0.0) + routes.inflow.get(name, 0.0)
@@ -65,4 +65,4 @@ def outlook_of(
         Users(rate, each.longest_link_ms / 1000, None if each.cloud else each.refusal_ms / 1000)
         for rate, each in zip(rates, learner.demands, strict=False)
     ]
-    return Outlook(users or [Users(sum(rates))], own, neighbours, rules.cloud, cloud_seconds, variation)
+    return ForecastInput(users or [Users(sum(rates))], own, neighbours, rules.cloud, cloud_seconds, variation)

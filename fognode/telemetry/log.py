@@ -11,7 +11,7 @@ log = logging.getLogger("fognode")
 NEW_LINK_SECONDS = 10.0  # in which the other end may still be starting, or hearing of this one
 
 
-class News:
+class DedupLogger:
     def __init__(self, service: str = DEFAULT) -> None:
         self._service = service
         self._told: dict[Hashable, str] = {}

@@ -2,7 +2,7 @@
 
 from msgspec import Struct
 
-from fognode.model.measurements import Destination, Place
+from fognode.model.measurements import Destination, Tier
 from fognode.routing.router import Router, Sharing
 
 
@@ -44,14 +44,14 @@ DESTINATION_STATES = ("up", "ejected", "closed", "down")
 
 
 def model_view(router: Router, sharing: Sharing, now: float) -> ModelView:
-    learner, known = router.learner, router.reading.sent if router.reading else {}
+    learner, known = router.learner, router.stats.sent if router.stats else {}
     views = {destination: _destination(router, destination) for destination in known}
     return ModelView(
         sharing=sharing,
         arrival_rate=learner.site.arrival_rate,
         server=_server(router, now) if learner.site.service_rate else None,
-        local=views.get(Place.LOCAL),
-        cloud=views.get(Place.CLOUD),
+        local=views.get(Tier.LOCAL),
+        cloud=views.get(Tier.CLOUD),
         neighbours={name: view for name, view in views.items() if isinstance(name, str)},
     )
 
@@ -76,10 +76,10 @@ def _server(router: Router, now: float) -> ServerView:
 
 
 def _destination(router: Router, destination: Destination) -> DestinationView:
-    learner, reading = router.learner, router.reading
+    learner, stats = router.learner, router.stats
     state = (
         "down"
-        if reading is None or destination in reading.faults
+        if stats is None or destination in stats.faults
         else "up"
         if destination in router.usable
         else "closed"
@@ -88,7 +88,7 @@ def _destination(router: Router, destination: Destination) -> DestinationView:
         state="ejected" if state == "up" and destination in router.outliers.ejected else state,
         failure_share=router.outliers.failure_share(destination),
     )
-    if destination is not Place.LOCAL:
+    if destination is not Tier.LOCAL:
         distance = learner.distances[destination]
         view.time_ms = learner.rtt_ms.get(destination) if isinstance(destination, str) else learner.cloud_ms
         view.probe_ms = None if distance.round_trip is None else 1000 * distance.round_trip

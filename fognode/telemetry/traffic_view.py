@@ -7,7 +7,7 @@ from msgspec import structs
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
 from fognode.haproxy.render.servers import destinations
-from fognode.model.measurements import ERRORS, Answer, label_of
+from fognode.model.measurements import ERRORS, Answer, name_of
 from fognode.telemetry.metering import Metering
 from fognode.telemetry.metrics import BOUNDS
 from protocol.runtime.metrics import labelled
@@ -18,9 +18,9 @@ _LABELS = ["service", "class", "destination"]
 
 def traffic_view(metering: Metering | None, observing: bool, drained: bool) -> dict[str, object]:
     """With no proxy there is no `metering`, and nothing is measured."""
-    flows = [
-        {"service": flow.service, "class": flow.class_} | structs.asdict(summarise(metering.recent(flow)))
-        for flow in (metering.wiring.flows if metering else ())
+    labels = [
+        {"service": label.service, "class": label.class_} | structs.asdict(summarise(metering.recent(label)))
+        for label in (metering.wiring.labels if metering else ())
         if metering
     ]
     return {
@@ -28,7 +28,7 @@ def traffic_view(metering: Metering | None, observing: bool, drained: bool) -> d
         "mode": "observe" if observing else "route",
         "drained": drained,
         **structs.asdict(summarise(metering.overall) if metering else Summary()),
-        "flows": flows,
+        "flows": labels,
     }
 
 
@@ -36,7 +36,9 @@ def traffic_metrics(metering: Metering, observing: bool, drained: bool) -> Itera
     yield _requests(metering)
     yield _durations(metering)
     predicted = {
-        flow: ms / 1000 for flow in metering.wiring.flows if (ms := metering.recent(flow).predicted_mean_ms)
+        label: ms / 1000
+        for label in metering.wiring.labels
+        if (ms := metering.recent(label).predicted_mean_ms)
     }
     meaning = "The mean response time that routing is expected to give this site's users."
     yield labelled(GaugeMetricFamily, "fogward_site_predicted_seconds", meaning, _LABELS[:2], predicted)
@@ -54,13 +56,13 @@ def traffic_metrics(metering: Metering, observing: bool, drained: bool) -> Itera
 def _requests(metering: Metering) -> Metric:
     """The usual series start at 0, or Prometheus would see no increase at the first error."""
     totals = {
-        Answer(flow, *ending): 0
+        Answer(label, *ending): 0
         for own in metering.wiring.each_service
-        for flow in own.flows
+        for label in own.labels
         for ending in [(None, ERRORS), *((each, code) for each in destinations(own) for code in (2, ERRORS))]
-    } | metering.ledger.totals
+    } | metering.metrics.totals
     values = {
-        (*flow, label_of(destination), f"{code}xx"): n for (flow, destination, code), n in totals.items()
+        (*label, name_of(destination), f"{code}xx"): n for (label, destination, code), n in totals.items()
     }
     meaning = "Requests of this site's users, by where they ended and the class of their status."
     return labelled(CounterMetricFamily, "fogward_site_requests", meaning, [*_LABELS, "code"], values)
@@ -69,7 +71,7 @@ def _requests(metering: Metering) -> Metric:
 def _durations(metering: Metering) -> Metric:
     meaning = "Response times of this site's users, estimated from a sample at high rates."
     family = HistogramMetricFamily("fogward_site_request_duration_seconds", meaning, labels=_LABELS)
-    for (flow, destination), histogram in metering.ledger.histograms.items():
+    for (label, destination), histogram in metering.metrics.histograms.items():
         buckets = list(zip([*map(str, BOUNDS), "+Inf"], accumulate(histogram.counts), strict=True))
-        family.add_metric([*flow, label_of(destination)], buckets, histogram.seconds)
+        family.add_metric([*label, name_of(destination)], buckets, histogram.seconds)
     return family

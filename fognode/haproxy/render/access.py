@@ -3,7 +3,7 @@
 Whatever a user wrote crosses from HAProxy in hexadecimal, so it cannot end a field or a line.
 """
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import ACCESS, HOP_HEADER, ID_HEADER, SERVICE
 from fognode.haproxy.render.choice import IS_OBSERVING, IS_OPEN
 from fognode.haproxy.render.language import (
@@ -17,7 +17,7 @@ from fognode.haproxy.render.language import (
     test,
     when,
 )
-from fognode.haproxy.render.quotes import field
+from fognode.haproxy.render.load_reports import field
 from fognode.haproxy.render.samples import FORMAT, TO_SAMPLES
 from fognode.haproxy.render.servers import is_up
 
@@ -47,12 +47,12 @@ FIELDS = {
 }
 
 
-def ring(wiring: Wiring) -> list[str]:
+def ring(wiring: StaticConfig) -> list[str]:
     lines = ["format raw", f"maxlen {LONGEST_LINE}", f"size {2**23}"]
     return [section(f"ring {ACCESS}", lines)] if wiring.access_log else []
 
 
-def logging(wiring: Wiring) -> list[str]:
+def logging(wiring: StaticConfig) -> list[str]:
     """For a frontend. It has one format, so each line starts as a sample's does."""
     if not wiring.access_log:
         return [TO_SAMPLES, f'log-format "{FORMAT}"']
@@ -68,14 +68,14 @@ def identify() -> str:
     return when(f"http-request set-header {ID_HEADER} %[uuid()]", f"!{has_header(ID_HEADER)}")
 
 
-def note_request(wiring: Wiring) -> list[str]:
+def note_request(wiring: StaticConfig) -> list[str]:
     if not wiring.access_log:
         return []
     texts = (let(f"txn.log_{name}", f"{value},hex") for name, value in TEXTS.items())
     return [let("txn.arrived", NOW), identify(), *texts]
 
 
-def note_reason(wiring: Wiring) -> list[str]:
+def note_reason(wiring: StaticConfig) -> list[str]:
     """After a choice: why the request left this site's server. A later rule overrides an earlier one."""
     if not wiring.access_log:
         return []
@@ -92,10 +92,10 @@ def note_reason(wiring: Wiring) -> list[str]:
     return [let("txn.reason", f"str({reason})", *conditions) for reason, conditions in reasons.items()]
 
 
-def note_observing(wiring: Wiring) -> list[str]:
+def note_observing(wiring: StaticConfig) -> list[str]:
     return [let("txn.reason", "str(observing)", IS_OBSERVING)] if wiring.access_log else []
 
 
-def note_time_there(wiring: Wiring) -> list[str]:
+def note_time_there(wiring: StaticConfig) -> list[str]:
     """For a link, before its quote is removed."""
     return [let("txn.spent", field("spent"), phase=RESPONSE)] if wiring.access_log else []

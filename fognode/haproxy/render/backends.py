@@ -10,9 +10,9 @@ proxy for a second try somewhere else. What may be retried depends on the reques
 
 from urllib.parse import quote
 
-from fognode.config.proxy import Upstream, Wiring
+from fognode.config.proxy import Pool, StaticConfig
 from fognode.haproxy import names
-from fognode.haproxy.names import CLOUD, FALLBACK, HOP_HEADER, NOT_WORK, RETRY_HEADER, SERVICE
+from fognode.haproxy.names import CLOUD, FALLBACK, HOP_HEADER, LONG_LIVED, RETRY_HEADER, SERVICE
 from fognode.haproxy.render import access, counters, servers
 from fognode.haproxy.render.checks import LINK_CHECKED, UPSTREAM_CHECKED, link_check, upstream_check
 from fognode.haproxy.render.language import (
@@ -28,10 +28,10 @@ from fognode.haproxy.render.language import (
     test,
     when,
 )
-from fognode.haproxy.render.quotes import at_work, field, hear_quote
+from fognode.haproxy.render.load_reports import at_work, field, hear_quote
 from fognode.haproxy.render.samples import SAMPLED, grpc_status, sampling, unsampled
 from fognode.haproxy.render.servers import Resolved, Slot, inner_protocol, inner_socket, server_line, slots_of
-from fognode.model.measurements import Place
+from fognode.model.measurements import Tier
 
 # A request that meets a server closing an idle connection is lost, and a POST cannot be sent again. So idle
 # connections are closed well within the shortest timeouts in use, unless the server is known to keep them.
@@ -46,27 +46,28 @@ _FALLBACK_ID = 100_000
 _NOT_FALLBACK = f"!{{ srv_id {_FALLBACK_ID} }}"
 
 
-def backends(wiring: Wiring, resolved: Resolved) -> list[str]:
+def backends(wiring: StaticConfig, resolved: Resolved) -> list[str]:
     found = [_service(wiring, resolved), _refused(wiring)]
     if wiring.cloud is not None:
         found += [_cloud(wiring, wiring.cloud, resolved, lasting) for lasting in (False, True)]
     for neighbour in wiring.neighbours:
         found += _link(wiring, neighbour, resolved)
     table = "stick-table type string len 64 size 200k expire 24d store conn_cur"
-    return [*found, section(f"backend {NOT_WORK}", [table])]
+    return [*found, section(f"backend {LONG_LIVED}", [table])]
 
 
-def _service(wiring: Wiring, resolved: Resolved) -> str:
+def _service(wiring: StaticConfig, resolved: Resolved) -> str:
     """Users' and neighbours' requests share it, so that one count shows the whole queue."""
     if wiring.service is None:
         return section(f"backend {SERVICE}", [counters.track(names.REFUSED), refusal(wiring)])
-    slots = slots_of(wiring, Place.LOCAL)
+    slots = slots_of(wiring, Tier.LOCAL)
     lines = [
         *upstream_check(wiring, wiring.service),
         *sampling(wiring, "sampled.here"),
         *(when(line, SAMPLED) for line in at_work(SERVICE, "txn.found")),
         when(
-            f"http-request track-sc2 str({names.UPLOADS}) table {NOT_WORK}", test("var(txn.not_work)", "gt 1")
+            f"http-request track-sc2 str({names.UPLOADS}) table {LONG_LIVED}",
+            test("var(txn.long_lived)", "gt 1"),
         ),
         *_common(wiring, SERVICE),
         _sign(quote(wiring.site, safe="").replace("%", "%%")),
@@ -77,8 +78,8 @@ def _service(wiring: Wiring, resolved: Resolved) -> str:
     return section(f"backend {SERVICE}", lines)
 
 
-def _cloud(wiring: Wiring, cloud: Upstream, resolved: Resolved, lasting: bool) -> str:
-    slots = slots_of(wiring, Place.CLOUD)
+def _cloud(wiring: StaticConfig, cloud: Pool, resolved: Resolved, lasting: bool) -> str:
+    slots = slots_of(wiring, Tier.CLOUD)
     lines = [
         *([] if lasting else upstream_check(wiring, cloud)),
         *sampling(wiring, "sampled.away"),
@@ -94,8 +95,8 @@ def _cloud(wiring: Wiring, cloud: Upstream, resolved: Resolved, lasting: bool) -
 
 
 def _pool(
-    wiring: Wiring,
-    upstream: Upstream,
+    wiring: StaticConfig,
+    upstream: Pool,
     slots: list[Slot],
     resolved: Resolved,
     options: str,
@@ -114,7 +115,7 @@ def _pool(
     return [*lines, _fallback(wiring, socket) + " backup" * (not alone)]
 
 
-def _link(wiring: Wiring, neighbour: str, resolved: Resolved) -> list[str]:
+def _link(wiring: StaticConfig, neighbour: str, resolved: Resolved) -> list[str]:
     """Three backends.
 
     HAProxy does not retry a request that it cuts off because its server has frozen. So an idempotent request
@@ -127,7 +128,7 @@ def _link(wiring: Wiring, neighbour: str, resolved: Resolved) -> list[str]:
         names.digest(wiring.site),
         f"%[{rule(f'{link}.rtt')}]",
         "%[var(txn.may_refuse,0)]",
-        "%[var(txn.not_work,0)]",
+        "%[var(txn.long_lived,0)]",
         link,
     )
     sending = [
@@ -145,7 +146,7 @@ def _link(wiring: Wiring, neighbour: str, resolved: Resolved) -> list[str]:
         let(
             "txn.link", f"{NOW},sub(txn.start),sub(res.spent)", "{ var(res.spent) -m found }", phase=RESPONSE
         ),
-        f"{RESPONSE} del-header {names.QUOTE_HEADER}",
+        f"{RESPONSE} del-header {names.LOAD_REPORT_HEADER}",
     ]
     unless_run = [
         f"retry-on conn-failure {names.NOT_RUN}",
@@ -167,13 +168,13 @@ def _link(wiring: Wiring, neighbour: str, resolved: Resolved) -> list[str]:
     ]
 
 
-def _refused(wiring: Wiring) -> str:
+def _refused(wiring: StaticConfig) -> str:
     return section(
         f"backend {names.REFUSED}", [unsampled(wiring), counters.track(names.REFUSED), refusal(wiring)]
     )
 
 
-def refusal(wiring: Wiring, *conditions: str) -> str:
+def refusal(wiring: StaticConfig, *conditions: str) -> str:
     reason = "no server can take this request now"
     answer = f'status 503 content-type text/plain string "{reason}\\n"'
     if wiring.protocol == "grpc":
@@ -181,19 +182,19 @@ def refusal(wiring: Wiring, *conditions: str) -> str:
     return when(f"http-request return {answer} hdr Retry-After 1", *conditions)
 
 
-def _common(wiring: Wiring, key: str) -> list[str]:
+def _common(wiring: StaticConfig, key: str) -> list[str]:
     """Count requests, leave those that are not work out of the queue, and give calls their time."""
-    not_work = f"track-sc1 str({key}) table {NOT_WORK}"
+    long_lived = f"track-sc1 str({key}) table {LONG_LIVED}"
     return [
         counters.track(key),
-        when(f"http-request {not_work}", is_set("txn.not_work")),
+        when(f"http-request {long_lived}", is_set("txn.long_lived")),
         *patience(wiring),
         *grpc_status(wiring),
-        when(f"{RESPONSE} {not_work}", "{ status 101 }"),
+        when(f"{RESPONSE} {long_lived}", "{ status 101 }"),
     ]
 
 
-def patience(wiring: Wiring) -> list[str]:
+def patience(wiring: StaticConfig) -> list[str]:
     """A gRPC call with a deadline ends at that deadline, and a stream may be silent for long."""
     if wiring.protocol != "grpc":
         return []
@@ -205,7 +206,7 @@ def _first_choice(slots: list[Slot]) -> list[str]:
     return [f"use-server {slot.name} if TRUE" for slot in slots]
 
 
-def _fallback(wiring: Wiring, socket: str) -> str:
+def _fallback(wiring: StaticConfig, socket: str) -> str:
     options = f"id {_FALLBACK_ID} {inner_protocol(wiring)} {PEER_POOL}"
     return f"server {FALLBACK} {inner_socket(wiring, socket)} {options}"
 

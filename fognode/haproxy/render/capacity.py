@@ -3,7 +3,7 @@
 from fognode.haproxy.names import CAPACITY_HEADER
 from fognode.haproxy.render.language import CHECK, NANO, let, rule
 from fognode.model.site import MAX_WORKERS
-from fognode.routing.rules import Capacity
+from fognode.routing.runtime_config import Capacity
 
 # What each field is multiplied by, to make a whole number, and the most of it that is believed.
 _FIELDS = {

@@ -1,23 +1,23 @@
 """Health checks: of a service or the cloud over HTTP or gRPC, and of a neighbour's proxy."""
 
-from fognode.config.proxy import HEALTH_PATH, Upstream, Wiring
+from fognode.config.proxy import HEALTH_PATH, Pool, StaticConfig
 from fognode.haproxy.names import SERVICE_HEADER
 from fognode.haproxy.render.capacity import hear_capacity
 from fognode.haproxy.render.language import CHECK, let
-from fognode.haproxy.render.quotes import hear_quote
+from fognode.haproxy.render.load_reports import hear_quote
 from fognode.health.probes import H2_PREFACE, h2_frame
-from fognode.routing.rules import QUOTE_SECONDS
+from fognode.routing.runtime_config import REPORT_SECONDS
 
 # A refused connection takes a server out at once. Anything else takes two checks.
 _PACE = "fastinter 250ms downinter 500ms fall 2 rise 2 observe layer4 error-limit 1 on-error mark-down"
 UPSTREAM_CHECKED = f"check inter 1s {_PACE}"
-LINK_CHECKED = f"check inter {round(1000 * QUOTE_SECONDS)}ms {_PACE}"
+LINK_CHECKED = f"check inter {round(1000 * REPORT_SECONDS)}ms {_PACE}"
 
 _DATA, _HEADERS, _SETTINGS = 0, 1, 4
 _END_STREAM, _END_HEADERS = 1, 4
 
 
-def upstream_check(wiring: Wiring, upstream: Upstream) -> list[str]:
+def upstream_check(wiring: StaticConfig, upstream: Pool) -> list[str]:
     if wiring.protocol == "grpc":
         return _grpc_check(upstream)
     statuses = ",".join(f"{each[0]}-{each[-1]}" for each in wiring.health.statuses)
@@ -48,7 +48,7 @@ def link_check(link: str, tag: str | None) -> list[str]:
     ]
 
 
-def _grpc_check(upstream: Upstream) -> list[str]:
+def _grpc_check(upstream: Pool) -> list[str]:
     """gRPC's standard health call, written as raw frames because HAProxy cannot send a body with a zero byte.
 
     It passes if the call ends and its answer is not NOT_SERVING. So a server with no health service passes.

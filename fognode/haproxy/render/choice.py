@@ -1,12 +1,12 @@
-"""The choice of a destination, which `fognode.routing.rules` describes, in HAProxy's own language."""
+"""The choice of a destination, in HAProxy's own language."""
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import CLOUD, REFUSED, SERVICE, backend_of, code_of
 from fognode.haproxy.render.classes import class_limits
 from fognode.haproxy.render.language import TRIED, at_least, is_set, let, rule, test, when
-from fognode.haproxy.render.quotes import at_work, charge, ours_there, pressure
+from fognode.haproxy.render.load_reports import at_work, charge, ours_there, pressure
 from fognode.haproxy.render.servers import is_up
-from fognode.routing.rules import CROWD
+from fognode.routing.runtime_config import CROWD
 
 LAST_RESORT = 10**17  # the cost of a shut server, which is still better than an error when the cloud is down
 NEVER = 4 * 10**18
@@ -31,7 +31,7 @@ def observe() -> list[str]:
     return [let("txn.forced", "int(1)", IS_OBSERVING, down), when("http-request allow", IS_OBSERVING)]
 
 
-def choose(wiring: Wiring, *, again: bool = False) -> list[str]:
+def choose(wiring: StaticConfig, *, again: bool = False) -> list[str]:
     """Leave the cheapest destination's backend in txn.to. `again` passes over the one in txn.tried."""
 
     def offer(backend: str, *usable: str) -> list[str]:

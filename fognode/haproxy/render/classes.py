@@ -1,7 +1,7 @@
 """Telling services and classes of traffic apart, in HAProxy's language."""
 
 from fognode.config.matching import Match
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import class_key, key_of
 from fognode.haproxy.render.language import let, quoted, rule, test
 
@@ -23,7 +23,7 @@ def matching(name: str, match: Match) -> tuple[list[str], list[str]]:
     return lines, list(dict.fromkeys(line.split()[1] for line in lines))
 
 
-def classify(wiring: Wiring) -> list[str]:
+def classify(wiring: StaticConfig) -> list[str]:
     """Set txn.class to the place of the first class that matches."""
     lines = []
     for place, (match, _) in enumerate(wiring.classes):
@@ -32,20 +32,20 @@ def classify(wiring: Wiring) -> list[str]:
     return lines
 
 
-def label_flow(wiring: Wiring, variable: str) -> list[str]:
+def label_request(wiring: StaticConfig, variable: str) -> list[str]:
     """Set `variable` to the key of the request's service and class. It follows `classify`."""
     return [
-        let(variable, f"str({key_of(flow)})", *[is_class(place)] * bool(wiring.classes))
-        for place, flow in enumerate(wiring.flows)
+        let(variable, f"str({key_of(label)})", *[is_class(place)] * bool(wiring.classes))
+        for place, label in enumerate(wiring.labels)
     ]
 
 
-def count_classes(wiring: Wiring) -> list[str]:
+def count_classes(wiring: StaticConfig) -> list[str]:
     counters = (f"proc.{class_key(own.name)}" for _, own in wiring.classes)
     return [let(name, f"var({name}),add(1)", is_class(place)) for place, name in enumerate(counters)]
 
 
-def class_limits(wiring: Wiring) -> list[str]:
+def class_limits(wiring: StaticConfig) -> list[str]:
     """Set txn.longest, txn.endurance and, for a class that may not go to the cloud, txn.refusal.
 
     What is barred is written here and not in the map, so that it holds whatever becomes of the node.

@@ -3,19 +3,19 @@
 import hashlib
 from collections.abc import Mapping
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.render import access, counters
 from fognode.haproxy.render.backends import backends
 from fognode.haproxy.render.frontends import BUFFER_BYTES, frontends
 from fognode.haproxy.render.gateway import gateway
 from fognode.haproxy.render.language import ARRIVALS, PAID, RETRIED, TRIED, quoted, section
-from fognode.haproxy.render.quotes import LINK_VARIABLES
+from fognode.haproxy.render.load_reports import LINK_VARIABLES
 from fognode.haproxy.render.rulemap import MAP_FORMAT
 from fognode.haproxy.render.servers import Resolved
 
 
-def configuration(wiring: Wiring, mark: str, resolved: Resolved, carried: Mapping[str, int]) -> str:
+def configuration(wiring: StaticConfig, mark: str, resolved: Resolved, carried: Mapping[str, int]) -> str:
     """`mark` is its fingerprint, and `carried` gives the `variables` that do not start at 0."""
     process = [
         "default-path config",
@@ -47,7 +47,7 @@ def configuration(wiring: Wiring, mark: str, resolved: Resolved, carried: Mappin
     return "".join(sections)
 
 
-def fingerprint(wiring: Wiring) -> str:
+def fingerprint(wiring: StaticConfig) -> str:
     """What changes when HAProxy must be reloaded: its configuration, or a certificate that it has read."""
     whole = hashlib.sha256(configuration(wiring, "", {}, {}).encode())
     for path in wiring.tls_files.values():
@@ -55,7 +55,7 @@ def fingerprint(wiring: Wiring) -> str:
     return whole.hexdigest()[:12]
 
 
-def variables(wiring: Wiring) -> list[str]:
+def variables(wiring: StaticConfig) -> list[str]:
     """The state that a reload carries over."""
     found = []
     for own in wiring.each_service:
@@ -67,7 +67,7 @@ def variables(wiring: Wiring) -> list[str]:
     return found
 
 
-def _defaults(wiring: Wiring) -> str:
+def _defaults(wiring: StaticConfig) -> str:
     lines = [
         "mode http",
         "option abortonclose",

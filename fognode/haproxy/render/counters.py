@@ -1,10 +1,10 @@
-"""Exact counts of users' requests, by flow, destination and status, in one of HAProxy's stick tables.
+"""Exact counts of users' requests, by label, destination and status, in one of HAProxy's stick tables.
 
 Only the users' frontend counts, so a request that is tried twice counts once. It tracks the first
 destination when it has chosen one, and the second if the response says that there was one.
 """
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import PLACED_HEADER
 from fognode.haproxy.render.language import (
     AFTER_RESPONSE,
@@ -35,7 +35,7 @@ def tell_placement() -> str:
     return when(f"{AFTER_RESPONSE} set-header {PLACED_HEADER} %[var(txn.to)]", "{ var(txn.to) -m found }")
 
 
-def count(wiring: Wiring) -> list[str]:
+def count(wiring: StaticConfig) -> list[str]:
     """The last rules of the users' frontend."""
     code = "status,div(100)"
     lines = [

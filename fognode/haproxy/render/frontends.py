@@ -1,6 +1,6 @@
 """The frontends: for users, for neighbours, and the proxy's own for second tries."""
 
-from fognode.config.proxy import HEALTH_PATH, Wiring
+from fognode.config.proxy import HEALTH_PATH, StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.names import CLOUD, HOP_HEADER, NOT_RUN, OWN, RETRY_HEADER, SERVICE, SERVICE_HEADER
 from fognode.haproxy.render import access, backends, counters
@@ -15,7 +15,7 @@ from fognode.haproxy.render.choice import (
     take_trial,
     trial_is_due,
 )
-from fognode.haproxy.render.classes import classify, count_classes, label_flow
+from fognode.haproxy.render.classes import classify, count_classes, label_request
 from fognode.haproxy.render.language import (
     AFTER_RESPONSE,
     ARRIVALS,
@@ -33,10 +33,10 @@ from fognode.haproxy.render.language import (
     test,
     when,
 )
-from fognode.haproxy.render.quotes import charge, give_quote, pressure
+from fognode.haproxy.render.load_reports import charge, give_quote, pressure
 from fognode.haproxy.render.samples import FORMAT, TO_SAMPLES
 from fognode.haproxy.render.servers import inner_protocol, inner_socket, is_up, mutual_tls, plain, up_acls
-from fognode.routing.rules import REFUSAL_BURSTS
+from fognode.routing.runtime_config import REFUSAL_BURSTS
 
 # A body that fits is in hand before its request is placed, and can be sent twice. HAProxy copies the whole
 # buffer for every request that it may retry, so each 16 kB more adds about a tenth to its processor time.
@@ -66,38 +66,38 @@ _NO_REMOVED_SITES = (
 )
 
 
-def frontends(wiring: Wiring) -> list[str]:
+def frontends(wiring: StaticConfig) -> list[str]:
     found = [_users(wiring), _second_try(wiring)]
     if wiring.peer_listen is not None:
         found.append(_neighbours(wiring))
     return [*found, _relay(wiring)] if wiring.neighbours else found
 
 
-def users_door(wiring: Wiring) -> list[str]:
+def users_listener(wiring: StaticConfig) -> list[str]:
     tls = f" ssl crt {quoted(wiring.certificate)} {_ALPN}" if wiring.certificate else ""
     return [f"bind {plain(wiring.listen)}{tls}", _GRACEFUL, "timeout http-keep-alive 10m"]
 
 
-def neighbours_door(wiring: Wiring) -> list[str]:
+def neighbours_listener(wiring: StaticConfig) -> list[str]:
     assert wiring.peer_listen is not None
     tls = f"{mutual_tls(wiring)} {_ALPN * (wiring.tls is not None)}"
     vetted = _NO_REMOVED_SITES if wiring.tls else ()
     return [f"bind {plain(wiring.peer_listen)} {tls}".rstrip(), *_FOR_PROXIES, *vetted]
 
 
-def vetting(wiring: Wiring) -> list[str]:
+def vetting(wiring: StaticConfig) -> list[str]:
     """For the headers of a user's request."""
     return ["http-request del-header fogward- -m beg", *_forwarded(wiring)]
 
 
-def _inner_door(wiring: Wiring, name: str) -> list[str]:
+def _internal_listener(wiring: StaticConfig, name: str) -> list[str]:
     """A named service is reached through `fognode.haproxy.render.gateway`."""
     return [f"bind {inner_socket(wiring, name)} mode 600 {inner_protocol(wiring)}", *_FOR_PROXIES]
 
 
-def _users(wiring: Wiring) -> str:
+def _users(wiring: StaticConfig) -> str:
     lines = [
-        *(users_door(wiring) if wiring.name is None else _inner_door(wiring, FOR_USERS)),
+        *(users_listener(wiring) if wiring.name is None else _internal_listener(wiring, FOR_USERS)),
         *access.logging(wiring),
         *up_acls(wiring),
         f"tcp-request inspect-delay {_STREAM_MS[wiring.protocol]}ms",
@@ -106,7 +106,7 @@ def _users(wiring: Wiring) -> str:
         *(vetting(wiring) if wiring.name is None else ()),
         *classify(wiring),
         *count_classes(wiring),
-        *label_flow(wiring, "txn.flow"),
+        *label_request(wiring, "txn.flow"),
         *access.note_request(wiring),
         *access.note_observing(wiring),
         let(ARRIVALS, f"var({ARRIVALS}),add(1)"),
@@ -125,7 +125,7 @@ def _users(wiring: Wiring) -> str:
     return section(f"frontend {OWN}{names.USERS}", [*lines, *counters.count(wiring)])
 
 
-def _forwarded(wiring: Wiring) -> list[str]:
+def _forwarded(wiring: StaticConfig) -> list[str]:
     """What a user says of itself is dropped. What a trusted proxy says is kept, and its own address added."""
     scheme = "https" if wiring.certificate else "http"
     told = {"For": "%[src]", "Proto": scheme, "Host": "%[req.fhdr(host)]"}
@@ -143,10 +143,10 @@ def _forwarded(wiring: Wiring) -> list[str]:
     ]
 
 
-def _take_body(wiring: Wiring) -> list[str]:
+def _take_body(wiring: StaticConfig) -> list[str]:
     """Wait for the body, or a buffer of it. If the rest will be slow to come, the request is not yet work.
 
-    txn.not_work is then the time that the rest should take, or 1 for a stream, whose end cannot be foreseen.
+    txn.long_lived is then the time that the rest should take, or 1 for a stream, whose end is unknown.
     """
     partial = f"!{WHOLE}", _SIZED
     stream = [f"!{WHOLE}", f"!{_SIZED}", test("req.body_len", f"lt {BUFFER_BYTES // 2}")]
@@ -159,12 +159,12 @@ def _take_body(wiring: Wiring) -> list[str]:
         let("txn.got", "req.body_len"),
         let("txn.upload", f"{NOW},sub(txn.upload)", *partial),
         let("txn.upload", "req.body_size,sub(txn.got),mul(txn.upload),div(txn.got)", *partial),
-        let("txn.not_work", "var(txn.upload)", *partial, test(f"{rule('base')},sub(txn.upload)", "lt 0")),
-        let("txn.not_work", "int(1)", *stream),
+        let("txn.long_lived", "var(txn.upload)", *partial, test(f"{rule('base')},sub(txn.upload)", "lt 0")),
+        let("txn.long_lived", "int(1)", *stream),
     ]
 
 
-def _dispatch(wiring: Wiring) -> list[str]:
+def _dispatch(wiring: StaticConfig) -> list[str]:
     lasting = f"{{ var(txn.to) -m str {CLOUD} }}", test(rule("cloud.lasting"), "eq 1")
     return [
         *([when(f"use_backend {CLOUD}{names.LASTING}", *lasting)] if wiring.cloud else []),
@@ -181,7 +181,7 @@ def _hop(word: int) -> str:
 _MAY_REFUSE = test(f"{_hop(3)},add(0)", "eq 1")
 
 
-def _neighbours(wiring: Wiring) -> str:
+def _neighbours(wiring: StaticConfig) -> str:
     """It leads only to this site's service, so nothing is forwarded twice."""
     health = f"{{ path {HEALTH_PATH} }}"
     ejected = test(f"{rule(f'{SERVICE}.ejected')},mul(txn.attended)", "gt 0")
@@ -190,11 +190,11 @@ def _neighbours(wiring: Wiring) -> str:
     shut, tag = is_set("txn.shut"), names.tag_of(wiring)
     echo = f" hdr {SERVICE_HEADER} {tag}" if tag else ""
     lines = [
-        *(neighbours_door(wiring) if wiring.name is None else _inner_door(wiring, FOR_NEIGHBOURS)),
+        *(neighbours_listener(wiring) if wiring.name is None else _internal_listener(wiring, FOR_NEIGHBOURS)),
         *access.logging(wiring),
         *up_acls(wiring),
         *classify(wiring),
-        *label_flow(wiring, "txn.peer_flow"),
+        *label_request(wiring, "txn.peer_flow"),
         *access.note_request(wiring),
         _WAIT_FOR_BODY,
         *pressure(),
@@ -213,7 +213,7 @@ def _neighbours(wiring: Wiring) -> str:
         let("txn.sender", "str(released)"),
         let("txn.sender", f"{_hop(1)},bytes(0,12)"),
         let("txn.link", f"{_hop(2)},add(0)"),
-        let("txn.not_work", f"{_hop(4)},add(0)"),
+        let("txn.long_lived", f"{_hop(4)},add(0)"),
         when(f"http-request set-header {HOP_HEADER} released", f"!{has_header(HOP_HEADER)}"),
         take_trial(),
         charge(),
@@ -223,7 +223,7 @@ def _neighbours(wiring: Wiring) -> str:
     return section(f"frontend {OWN}neighbours", lines)
 
 
-def _second_try(wiring: Wiring) -> str:
+def _second_try(wiring: StaticConfig) -> str:
     """There is no third. A neighbour's request goes back to its sender."""
     sockets = (backends.AFTER_SERVICE, backends.AFTER_CLOUD, backends.AFTER_REFUSAL, backends.AFTER_BROKEN)
 
@@ -266,7 +266,7 @@ def _second_try(wiring: Wiring) -> str:
     return section(f"frontend {OWN}second_try", lines)
 
 
-def _relay(wiring: Wiring) -> str:
+def _relay(wiring: StaticConfig) -> str:
     lines = [
         f"bind {inner_socket(wiring, backends.RELAY)} mode 600 {inner_protocol(wiring)}",
         *_FOR_PROXIES,

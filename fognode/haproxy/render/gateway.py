@@ -4,11 +4,17 @@ Each service has the same frontends and backends as any site's only one, but on 
 proxy. The two frontends here only pass each request to the right one, so none runs another's rules.
 """
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import NOT_RUN, SERVICE_HEADER, scope_of, tag_of
 from fognode.haproxy.render.backends import PEER_POOL
 from fognode.haproxy.render.classes import matching
-from fognode.haproxy.render.frontends import FOR_NEIGHBOURS, FOR_USERS, neighbours_door, users_door, vetting
+from fognode.haproxy.render.frontends import (
+    FOR_NEIGHBOURS,
+    FOR_USERS,
+    neighbours_listener,
+    users_listener,
+    vetting,
+)
 from fognode.haproxy.render.language import has_header, section, when
 from fognode.haproxy.render.servers import inner_protocol, inner_socket
 
@@ -16,12 +22,12 @@ from fognode.haproxy.render.servers import inner_protocol, inner_socket
 _PATIENT = "timeout server 24h"
 
 
-def gateway(site: Wiring) -> list[str]:
+def gateway(site: StaticConfig) -> list[str]:
     longest_ms = max(own.timeout_ms for own in site.services)
     patience = (
         f"timeout client {'24h' if any(own.protocol == 'grpc' for own in site.services) else longest_ms}"
     )
-    lines = [*users_door(site), patience, *vetting(site)]
+    lines = [*users_listener(site), patience, *vetting(site)]
     for own in site.services:
         acls, conditions = matching(scope_of(own), own.match)
         lines += [*acls, when(f"use_backend {_entry(own, FOR_USERS)}", *conditions)]
@@ -31,14 +37,14 @@ def gateway(site: Wiring) -> list[str]:
     sections = [
         section("frontend users", [*lines, "default_backend not_found"]),
         section("backend not_found", [not_found]),
-        *(_passage(own, FOR_USERS) for own in site.services),
+        *(_to_internal_listener(own, FOR_USERS) for own in site.services),
     ]
     return sections if site.peer_listen is None else sections + _for_neighbours(site)
 
 
-def _for_neighbours(site: Wiring) -> list[str]:
+def _for_neighbours(site: StaticConfig) -> list[str]:
     """A neighbour names the service, since its own rules for matching may differ."""
-    lines = neighbours_door(site)
+    lines = neighbours_listener(site)
     for own in site.services:
         tag = tag_of(own)
         named = f"{{ req.hdr({SERVICE_HEADER}) -m str {tag} }}" if tag else f"!{has_header(SERVICE_HEADER)}"
@@ -46,14 +52,14 @@ def _for_neighbours(site: Wiring) -> list[str]:
     return [
         section("frontend neighbours", [*lines, "default_backend not_run"]),
         section("backend not_run", [f"http-request return status {NOT_RUN}"]),
-        *(_passage(own, FOR_NEIGHBOURS) for own in site.services),
+        *(_to_internal_listener(own, FOR_NEIGHBOURS) for own in site.services),
     ]
 
 
-def _entry(service: Wiring, socket: str) -> str:
+def _entry(service: StaticConfig, socket: str) -> str:
     return f"{scope_of(service)}for_{socket}"
 
 
-def _passage(service: Wiring, socket: str) -> str:
+def _to_internal_listener(service: StaticConfig, socket: str) -> str:
     server = f"server inner {inner_socket(service, socket)} {inner_protocol(service)} {PEER_POOL}"
     return section(f"backend {_entry(service, socket)}", [_PATIENT, server])

@@ -1,14 +1,14 @@
-"""`Rules` as the entries of a HAProxy map, which can be replaced whole with no reload."""
+"""`RuntimeConfig` as the entries of a HAProxy map, which can be replaced whole with no reload."""
 
 import math
 from collections.abc import Sequence
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import OWN, backend_of, class_key, code_of, scope_of
 from fognode.haproxy.render.capacity import capacity_entries
 from fognode.haproxy.render.language import NANO
-from fognode.model.measurements import Place
-from fognode.routing.rules import EJECTED_SECONDS, Rules
+from fognode.model.measurements import Tier
+from fognode.routing.runtime_config import EJECTED_SECONDS, RuntimeConfig
 
 MAP_FORMAT = 2
 LONGEST = 10**14  # nanoseconds: about a day, which leaves room to multiply
@@ -16,7 +16,7 @@ DICE = 2**16  # sides of the die that decides whether a request is sampled
 MANY = 10**6  # requests
 
 
-def map_lines(wiring: Wiring, rules: Sequence[Rules], expires: float) -> list[str]:
+def map_lines(wiring: StaticConfig, rules: Sequence[RuntimeConfig], expires: float) -> list[str]:
     """`rules` are those of each service."""
     return [
         f"{scope_of(service)}{key} {value}\n"
@@ -25,7 +25,7 @@ def map_lines(wiring: Wiring, rules: Sequence[Rules], expires: float) -> list[st
     ]
 
 
-def map_entries(rules: Rules, expires: float) -> dict[str, int]:
+def map_entries(rules: RuntimeConfig, expires: float) -> dict[str, int]:
     """Ejections end at the Unix time `expires`, since with no daemon nothing would lift them."""
     entries = {
         "format": MAP_FORMAT,
@@ -54,9 +54,7 @@ def map_entries(rules: Rules, expires: float) -> dict[str, int]:
     if (cap := rules.cap) is not None:
         entries |= {"interval": max(_nanoseconds(1 / cap.rate), 1), "burst": max(_nanoseconds(cap.burst), 1)}
         entries["most_pressure"] = _thousandths(cap.most_pressure)
-    if (trial := rules.trial) is not None and (
-        rules.line is not None or trial.destination is not Place.LOCAL
-    ):
+    if (trial := rules.trial) is not None and (rules.line is not None or trial.destination is not Tier.LOCAL):
         entries |= {"trial": trial.number, "trial.to": code_of(backend_of(trial.destination))}
         entries["trial.users"] = int(trial.users)
     for neighbour, hop in rules.hops.items():
@@ -74,13 +72,13 @@ def map_entries(rules: Rules, expires: float) -> dict[str, int]:
     return {key.removeprefix(OWN): value for key, value in entries.items()}
 
 
-def _easy(rules: Rules) -> int:
+def _easy(rules: RuntimeConfig) -> int:
     """With fewer requests than this, the site's own server is cheaper than anywhere else could be."""
     if rules.observing:
         return MANY
     line, nearest = rules.line, min([rules.cloud, *(hop.rtt + hop.markup for hop in rules.hops.values())])
     nearest = min([nearest, *(own.refusal for own in rules.classes.values() if own.refusal is not None)])
-    if line is None or line.base >= nearest or rules.cap or rules.trial or Place.LOCAL in rules.ejected:
+    if line is None or line.base >= nearest or rules.cap or rules.trial or Tier.LOCAL in rules.ejected:
         return 0
     return math.ceil(min(line.free + (nearest - line.base) / max(line.step, 1e-12), MANY))
 

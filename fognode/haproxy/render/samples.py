@@ -1,7 +1,7 @@
 """The log line that HAProxy writes for a sampled request, and the rules that fill it in."""
 
-from fognode.config.proxy import Wiring
-from fognode.haproxy.names import NOT_WORK, SAMPLES, SERVICE
+from fognode.config.proxy import StaticConfig
+from fognode.haproxy.names import LONG_LIVED, SAMPLES, SERVICE
 from fognode.haproxy.render.language import (
     NOW,
     RESPONSE,
@@ -28,10 +28,10 @@ FIELDS = {
     "answer_ms": "%Tr",
     "body_ms": "%Td",
     "elapsed": f"%[{NOW},sub(txn.start)]",
-    "not_work": "%[var(txn.not_work)]",
+    "long_lived": "%[var(txn.long_lived)]",
     "found": "%[var(txn.found)]",
     "present": f"%[be_conn({SERVICE})]",
-    "idle": f"%[str({SERVICE}),table_conn_cur({NOT_WORK})]",
+    "idle": f"%[str({SERVICE}),table_conn_cur({LONG_LIVED})]",
     "sender": "%[var(txn.sender),hex]",
     "link": "%[var(txn.link)]",
     "sized": "%[var(txn.sized)]",
@@ -49,7 +49,7 @@ GRPC_FAILURES = (2, 4, 8, 13, 14, 15)
 _TRAILER_PLACES = range(2, 32)  # of a response's blocks: its status, each header, its data and each trailer
 
 
-def sampling(wiring: Wiring, share: str) -> list[str]:
+def sampling(wiring: StaticConfig, share: str) -> list[str]:
     """For a backend: decide whether a request is sampled. `share` is the map's key."""
     return [
         let("txn.share", rule(share)),
@@ -59,12 +59,12 @@ def sampling(wiring: Wiring, share: str) -> list[str]:
     ]
 
 
-def unsampled(wiring: Wiring) -> str:
+def unsampled(wiring: StaticConfig) -> str:
     """Keep a request out of the samples. The access log alone takes the level `debug`."""
     return f"http-request set-log-level {'debug' if wiring.access_log else 'silent'}"
 
 
-def grpc_status(wiring: Wiring) -> list[str]:
+def grpc_status(wiring: StaticConfig) -> list[str]:
     """For a backend: note how a gRPC call ended.
 
     The status is a header if the call failed at once, and otherwise a trailer. HAProxy's rules run before a

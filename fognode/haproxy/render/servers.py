@@ -9,12 +9,12 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from fognode.config.addresses import Address
-from fognode.config.proxy import Upstream, Wiring
+from fognode.config.proxy import Pool, StaticConfig
 from fognode.haproxy.names import LASTING, OWN, REFUSED, RELAYED, backend_of, digest, scoped
 from fognode.haproxy.render.language import quoted
-from fognode.model.measurements import Destination, Place
+from fognode.model.measurements import Destination, Tier
 
-_SLOTS = {Place.LOCAL: 16, Place.CLOUD: 8}
+_SLOTS = {Tier.LOCAL: 16, Tier.CLOUD: 8}
 _LINK_SLOTS = 4
 _NOWHERE = "255.255.255.255"  # in an empty slot. TCP refuses it without sending anything
 
@@ -27,15 +27,15 @@ class Slot(NamedTuple):
     place: int  # among the slots of that address
 
 
-def destinations(wiring: Wiring) -> dict[Destination, tuple[Address, ...]]:
-    upstreams = {Place.LOCAL: wiring.service, Place.CLOUD: wiring.cloud}
+def destinations(wiring: StaticConfig) -> dict[Destination, tuple[Address, ...]]:
+    upstreams = {Tier.LOCAL: wiring.service, Tier.CLOUD: wiring.cloud}
     found: dict[Destination, tuple[Address, ...]]
     found = {place: upstream.addresses for place, upstream in upstreams.items() if upstream is not None}
     found.update((name, (address,)) for name, address in wiring.neighbours.items())
     return found
 
 
-def by_backend(site: Wiring) -> dict[str, Destination | None]:
+def by_backend(site: StaticConfig) -> dict[str, Destination | None]:
     """The destination of each backend of every service. That of a refusal is None."""
     found: dict[str, Destination | None] = {}
     for own in site.each_service:
@@ -44,8 +44,8 @@ def by_backend(site: Wiring) -> dict[str, Destination | None]:
     return found
 
 
-def slots_of(wiring: Wiring, destination: Destination) -> list[Slot]:
-    if isinstance(destination, Place):
+def slots_of(wiring: StaticConfig, destination: Destination) -> list[Slot]:
+    if isinstance(destination, Tier):
         addresses, each = destinations(wiring)[destination], _SLOTS[destination]
     else:
         addresses, each = (wiring.neighbours[destination],), _LINK_SLOTS
@@ -59,9 +59,9 @@ def slots_of(wiring: Wiring, destination: Destination) -> list[Slot]:
 def backends_with_slots(destination: Destination) -> list[str]:
     """The first has the health checks, and the others follow it."""
     backend = backend_of(destination)
-    if destination is Place.LOCAL:
+    if destination is Tier.LOCAL:
         return [backend]
-    return [backend, backend + (LASTING if destination is Place.CLOUD else RELAYED)]
+    return [backend, backend + (LASTING if destination is Tier.CLOUD else RELAYED)]
 
 
 def is_up(backend: str) -> str:
@@ -69,8 +69,8 @@ def is_up(backend: str) -> str:
     return f"{backend}.up"
 
 
-def up_acls(wiring: Wiring) -> list[str]:
-    lines = [f"acl {is_up(backend_of(Place.LOCAL))} always_false"] * (wiring.service is None)
+def up_acls(wiring: StaticConfig) -> list[str]:
+    lines = [f"acl {is_up(backend_of(Tier.LOCAL))} always_false"] * (wiring.service is None)
     for destination in destinations(wiring):
         backend = backend_of(destination)
         lines += [
@@ -88,7 +88,7 @@ def server_line(slot: Slot, resolved: Resolved, options: str, tracks: str | None
     return f"server {slot.name} {plain(address._replace(host=host))} {options}{follows}"
 
 
-def upstream_options(wiring: Wiring, upstream: Upstream, address: Address) -> str:
+def upstream_options(wiring: StaticConfig, upstream: Pool, address: Address) -> str:
     if not address.https:
         return _protocol(wiring, secure=False)
     authority, name = (
@@ -99,23 +99,23 @@ def upstream_options(wiring: Wiring, upstream: Upstream, address: Address) -> st
     return f"{tls} {_protocol(wiring, secure=True)}"
 
 
-def link_options(wiring: Wiring) -> str:
+def link_options(wiring: StaticConfig) -> str:
     return f"{mutual_tls(wiring)} {_protocol(wiring, secure=wiring.tls is not None)}".strip()
 
 
-def mutual_tls(wiring: Wiring) -> str:
+def mutual_tls(wiring: StaticConfig) -> str:
     if wiring.tls is None:
         return ""
     return f"ssl crt {quoted(wiring.tls.certificate)} ca-file {quoted(wiring.tls.ca)} verify required"
 
 
-def inner_socket(wiring: Wiring, name: str) -> str:
+def inner_socket(wiring: StaticConfig, name: str) -> str:
     """A socket by which the proxy passes a request to another of its own frontends."""
     own = "" if wiring.name is None else digest(wiring.name)[:6]  # a socket's path has no room for more
     return quoted(wiring.directory / f"{own}{name.removeprefix(OWN)}.sock")
 
 
-def inner_protocol(wiring: Wiring) -> str:
+def inner_protocol(wiring: StaticConfig) -> str:
     return _protocol(wiring, secure=False)
 
 
@@ -124,7 +124,7 @@ def plain(address: Address) -> str:
     return quoted(address.host) if address.unix else f"{address.host}:{address.port}"
 
 
-def _protocol(wiring: Wiring, *, secure: bool) -> str:
+def _protocol(wiring: StaticConfig, *, secure: bool) -> str:
     if wiring.protocol == "http":
         return "alpn http/1.1" if secure else "proto h1"
     return "alpn h2 check-alpn h2" if secure else "proto h2"

@@ -3,7 +3,7 @@
 import re
 from datetime import UTC, datetime
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.names import digest, key_of
 from fognode.haproxy.render.access import FIELDS, TEXTS
@@ -12,7 +12,7 @@ from fognode.haproxy.render.language import (
 )
 from fognode.haproxy.render.servers import by_backend
 from fognode.haproxy.runtime.samples import agreed
-from fognode.model.measurements import label_of
+from fognode.model.measurements import name_of
 
 Entry = dict[str, str | int | float | None]
 
@@ -24,10 +24,10 @@ def dropped_in(line: str) -> int:
 
 
 class EntryReader:
-    def __init__(self, wiring: Wiring) -> None:
+    def __init__(self, wiring: StaticConfig) -> None:
         self._site = wiring.site
-        self._flows = {key_of(flow): flow for flow in wiring.flows}
-        self._labels = {backend: label_of(each) for backend, each in by_backend(wiring).items()}
+        self._request_labels = {key_of(label): label for label in wiring.labels}
+        self._labels = {backend: name_of(each) for backend, each in by_backend(wiring).items()}
         self._senders = {digest(name): name for name in wiring.neighbours}
 
     def read(self, line: str) -> Entry | None:
@@ -39,10 +39,10 @@ class EntryReader:
         number = {key: int(word) for key, word in text.items() if key not in TEXTS and word.isdecimal()}
         said = {key: _unhex(text[key]) for key in TEXTS}
         is_user, retried = text["frontend"].endswith(names.USERS), text["placed"] != "-"
-        flow = self._flows.get(text["flow" if is_user else "peer_flow"])
+        label = self._request_labels.get(text["flow" if is_user else "peer_flow"])
         destination = self._labels.get(text["placed"] if retried else text["backend"].partition(".")[0])
-        if destination is None and flow is not None and not is_user:
-            destination, reason = label_of(None), "turned_away"
+        if destination is None and label is not None and not is_user:
+            destination, reason = name_of(None), "turned_away"
         elif destination is None:
             reason = "incomplete"
         elif is_user:
@@ -56,8 +56,8 @@ class EntryReader:
             "site": self._site,
             "side": "user" if is_user else "peer",
             "id": said["id"],
-            "service": flow.service if flow else None,
-            "class": flow.class_ if flow else None,
+            "service": label.service if label else None,
+            "class": label.class_ if label else None,
             "destination": destination,
             "reason": reason,
             "from": self._senders.get(said["from"] or ""),

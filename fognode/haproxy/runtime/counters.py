@@ -3,29 +3,29 @@
 import re
 from collections import Counter
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import key_of
 from fognode.haproxy.render.counters import TABLE_NAME
 from fognode.haproxy.render.servers import by_backend
 from fognode.haproxy.runtime.status import read_variables
-from fognode.model.measurements import Answer, Destination, Flow
+from fognode.model.measurements import Answer, Destination, Label
 
 QUESTIONS = ("get var proc.started", f"show table {TABLE_NAME}")
 
 
-class Tally:
+class Counters:
     """Turns the tables of all workers, old and new, into the requests that have ended since `take`."""
 
     def __init__(self, since_us: int) -> None:
         self._since_us = since_us
-        self._flows: dict[str, Flow] = {}
+        self._request_labels: dict[str, Label] = {}
         self._destinations: dict[str, Destination | None] = {}
         self._seen: dict[str, dict[Answer, int]] = {}  # by the time at which each worker started
         self._new = Counter[Answer]()
 
-    def wire(self, wiring: Wiring) -> None:
+    def wire(self, wiring: StaticConfig) -> None:
         """Earlier names are kept, since an old worker goes on using them."""
-        self._flows |= {key_of(flow): flow for flow in wiring.flows}
+        self._request_labels |= {key_of(label): label for label in wiring.labels}
         self._destinations |= by_backend(wiring)
 
     def read(self, answer: str) -> None:
@@ -34,9 +34,9 @@ class Tally:
         if started is None or f"# table: {TABLE_NAME}," not in answer:
             return
         totals = {
-            Answer(self._flows[flow], self._destinations[backend], int(digit)): int(requests)
-            for flow, backend, counters in re.findall(r"key=(\w+)/(\w+) (.*)", answer)
-            if flow in self._flows and backend in self._destinations
+            Answer(self._request_labels[label], self._destinations[backend], int(digit)): int(requests)
+            for label, backend, counters in re.findall(r"key=(\w+)/(\w+) (.*)", answer)
+            if label in self._request_labels and backend in self._destinations
             for digit, requests in re.findall(r"gpc(\d)=([1-9]\d*)", counters)
         }
         before = self._seen.get(started, {} if self._seen or int(started) >= self._since_us else totals)

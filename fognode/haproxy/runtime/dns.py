@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
 from fognode.config.addresses import Address
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import backend_of
 from fognode.haproxy.render.servers import Slot, backends_with_slots, destinations, slots_of
 from fognode.haproxy.runtime.status import Status
@@ -14,7 +14,7 @@ from fognode.model.measurements import Destination
 LOOKUP_SECONDS = 3.0  # for all of a site's names. One that takes longer keeps the addresses that it had
 
 
-def names_in(wiring: Wiring) -> set[Address]:
+def names_in(wiring: StaticConfig) -> set[Address]:
     each = (addresses for own in wiring.each_service for addresses in destinations(own).values())
     return {address for addresses in each for address in addresses if address.is_name}
 
@@ -34,13 +34,13 @@ def look_up(names: Collection[Address]) -> dict[Address, list[str]]:
     }
 
 
-def in_use(wiring: Wiring, status: Status) -> dict[Address, list[str | None]]:
+def in_use(wiring: StaticConfig, status: Status) -> dict[Address, list[str | None]]:
     """What each name's slots hold now."""
     each = (found for own in wiring.each_service for found in _named_slots(own, status.of(own)))
     return {slots[0].address: held for _, slots, held in each}
 
 
-def commands(wiring: Wiring, status: Status, found: Mapping[Address, Sequence[str]]) -> Iterator[str]:
+def commands(wiring: StaticConfig, status: Status, found: Mapping[Address, Sequence[str]]) -> Iterator[str]:
     """New addresses are opened before old ones are closed, and an old one finishes its requests."""
     for destination, slots, held in _named_slots(wiring, status):
         wanted, backend = found.get(slots[0].address), backend_of(destination)
@@ -60,7 +60,7 @@ def commands(wiring: Wiring, status: Status, found: Mapping[Address, Sequence[st
 
 
 def _named_slots(
-    wiring: Wiring, status: Status
+    wiring: StaticConfig, status: Status
 ) -> Iterator[tuple[Destination, list[Slot], list[str | None]]]:
     for destination, addresses in destinations(wiring).items():
         if (backend := status.backends.get(backend_of(destination))) is not None:

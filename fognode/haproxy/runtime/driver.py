@@ -1,4 +1,4 @@
-"""The driver for HAProxy 2.6 and later. Rules go through its runtime socket; only new wiring reloads it."""
+"""The driver for HAProxy 2.6 and later. Only a new static configuration reloads it."""
 
 import asyncio
 import logging
@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 
 from fognode.config.addresses import Address
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.render.capacity import read_capacity
 from fognode.haproxy.render.configuration import configuration, fingerprint, variables
@@ -27,9 +27,9 @@ from fognode.haproxy.runtime.status import (
     read_status,
     read_variables,
 )
-from fognode.model.measurements import Answer, Place, Reading, Sample, Timing
+from fognode.model.measurements import Answer, Sample, Stats, Tier, Timing
 from fognode.routing.driver import ProxyError
-from fognode.routing.rules import Capacity, Rules
+from fognode.routing.runtime_config import Capacity, RuntimeConfig
 from protocol.errors import InputError
 from protocol.runtime.timer import now
 
@@ -49,32 +49,32 @@ _NO_BACKEND = BackendStatus(0, 0, [])
 class HAProxy:
     """See `fognode.routing.driver.Driver`."""
 
-    def __init__(self, wiring: Wiring, lease_seconds: float = LEASE_SECONDS) -> None:
+    def __init__(self, wiring: StaticConfig, lease_seconds: float = LEASE_SECONDS) -> None:
         self.on_sample: Callable[[Sample], None] = lambda sample: None
         self.on_timing: Callable[[Timing], None] = lambda timing: None
         self.on_access: Callable[[str], None] = lambda line: None
         self._lease_seconds = lease_seconds
         self._socket = wiring.directory / names.SOCKET_NAME
         self._born_us = time.time_ns() // 1000
-        self._tally = counters.Tally(self._born_us)
+        self._counters = counters.Counters(self._born_us)
         rings = {names.SAMPLES: self._take_line, names.ACCESS: self._take_access}
-        self._feed = Feed(wiring.directory, rings, self._tally.read)
+        self._feed = Feed(wiring.directory, rings, self._counters.read)
         self._run = ""
-        self._applied: tuple[tuple[Rules, ...], float] | None = None
+        self._applied: tuple[tuple[RuntimeConfig, ...], float] | None = None
         self._lookup: asyncio.Task[dict[Address, list[str]]] | None = None
         self._looked_up_at = -LOOKUP_SECONDS
         self._wire(wiring)
 
-    def prepare(self, *rules: Rules) -> None:
+    def prepare(self, *rules: RuntimeConfig) -> None:
         prepare(self._wiring, *rules)
 
-    async def save(self, *rules: Rules) -> None:
+    async def save(self, *rules: RuntimeConfig) -> None:
         await asyncio.to_thread(write_rules, self._wiring, rules)
 
     def close(self) -> None:
         self._feed.close()
 
-    async def read(self) -> list[Reading]:
+    async def read(self) -> list[Stats]:
         status = await self._status()
         if not status.is_current:
             raise ProxyError(
@@ -83,7 +83,7 @@ class HAProxy:
         if status.variables["started"] != self._run:
             self._run, self._applied, self._looked_up_at = status.variables["started"], None, -LOOKUP_SECONDS
         self._feed.follow(status.pid, int(self._run) >= self._born_us)
-        self._tally.read(await process.ask(self._socket, ";".join(counters.QUESTIONS)))
+        self._counters.read(await process.ask(self._socket, ";".join(counters.QUESTIONS)))
         found, earlier = self._follow_names(), await self._feed.left_behind(status.pid)
         readings = []
         for service, samples in zip(self._wiring.each_service, self._samples, strict=True):
@@ -96,7 +96,7 @@ class HAProxy:
             readings.append(await self._read_service(service, own, sum(each.present for each in servers)))
         return readings
 
-    async def _read_service(self, service: Wiring, status: Status, present: int) -> Reading:
+    async def _read_service(self, service: StaticConfig, status: Status, present: int) -> Stats:
         counters = {own.name: names.class_key(own.name) for _, own in service.classes}
         arrivals = ARRIVALS.removeprefix("proc.")
         wanted = [
@@ -116,22 +116,22 @@ class HAProxy:
             sent[destination] = backend.total + sum(other.total for other in others)
             if not any(server.up for server in backend.servers):
                 faults[destination] = _fault(backend.servers)
-            elif isinstance(destination, Place) or value[f"{name}.open"]:
+            elif isinstance(destination, Tier) or value[f"{name}.open"]:
                 up.add(destination)
         by_class = {name: value[key] for name, key in counters.items()}
-        return Reading(self._run, value[arrivals], sent, frozenset(up), present, faults, by_class)
+        return Stats(self._run, value[arrivals], sent, frozenset(up), present, faults, by_class)
 
     def answered(self) -> Mapping[Answer, int]:
-        return self._tally.take()
+        return self._counters.take()
 
-    async def capacities(self, service: Wiring) -> dict[str, Capacity]:
+    async def capacities(self, service: StaticConfig) -> dict[str, Capacity]:
         wanted = {
             names.scoped(service, f"{names.backend_of(name)}.capacity"): name for name in service.neighbours
         }
         told = {wanted[key]: read_capacity(text) for key, text in (await self._texts([*wanted])).items()}
         return {name: capacity for name, capacity in told.items() if capacity is not None}
 
-    async def enforce(self, *rules: Rules) -> None:
+    async def enforce(self, *rules: RuntimeConfig) -> None:
         """A request sees the old rules or the new, never a mixture."""
         clock = time.time()
         if (
@@ -160,7 +160,7 @@ class HAProxy:
             if answer := await process.ask(self._socket, command):
                 raise ProxyError(f"HAProxy refused new rules: {answer}")
 
-    async def rewire(self, wiring: Wiring, *rules: Rules) -> None:
+    async def rewire(self, wiring: StaticConfig, *rules: RuntimeConfig) -> None:
         """Raises InputError if the wiring is at fault. HAProxy then runs on as it was."""
         await asyncio.to_thread(check_files, wiring)
         mark, status = await asyncio.to_thread(fingerprint, wiring), await self._status()
@@ -195,15 +195,15 @@ class HAProxy:
         self._wire(wiring)
         log.info("reloaded HAProxy")
 
-    async def rewire_stopped(self, wiring: Wiring, *rules: Rules) -> None:
+    async def rewire_stopped(self, wiring: StaticConfig, *rules: RuntimeConfig) -> None:
         await asyncio.to_thread(prepare, wiring, *rules)
         self._wire(wiring)
 
-    def _wire(self, wiring: Wiring) -> None:
+    def _wire(self, wiring: StaticConfig) -> None:
         self._wiring, self._samples = wiring, [SampleReader(own) for own in wiring.each_service]
         each = zip(wiring.each_service, self._samples, strict=True)
         self._readers = {key: (own.name, reader) for own, reader in each for key in reader.backends}
-        self._tally.wire(wiring)
+        self._counters.wire(wiring)
 
     def _take_line(self, line: str) -> None:
         """Each line starts with its backend."""
@@ -259,7 +259,7 @@ class HAProxy:
         return found
 
 
-def _tend(wiring: Wiring, status: Status, samples: SampleReader) -> Iterator[str]:
+def _tend(wiring: StaticConfig, status: Status, samples: SampleReader) -> Iterator[str]:
     """Tell busy from dead, which to a health check both look like silence."""
     for server in status.backends.get(names.SERVICE, _NO_BACKEND).servers:
         if server.timed_out and server.present and (last := samples.last_served.get(server.name)):

@@ -23,12 +23,12 @@ MASTER_SECONDS, PATIENCE = 1.0, 30
 
 
 class Feed:
-    """`rings` gives what is called with each line of each ring, and `on_tally` gets old workers' counts."""
+    """`rings` gives what is called with each line of each ring, and `on_counters` old workers' counts."""
 
     def __init__(
-        self, directory: Path, rings: Mapping[str, Callable[[str], None]], on_tally: Callable[[str], None]
+        self, directory: Path, rings: Mapping[str, Callable[[str], None]], on_counters: Callable[[str], None]
     ) -> None:
-        self._directory, self._rings, self._on_tally = directory, rings, on_tally
+        self._directory, self._rings, self._on_counters = directory, rings, on_counters
         self.thinned = False
         self._streams: dict[int, asyncio.Task[None]] = {}  # by the worker's process id
         self._old: dict[int, tuple[Status, int]] = {}  # what each last said, and its silences since
@@ -61,7 +61,7 @@ class Feed:
             async with asyncio.timeout(MASTER_SECONDS):
                 line = "; ".join(f"@!{old} {each}" for each in questions)
                 answer = await ask(self._directory / MASTER_SOCKET_NAME, line)
-        self._on_tally(answer)
+        self._on_counters(answer)
         return read_status(answer)
 
     def close(self) -> None:

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.render.configuration import configuration, fingerprint
 from fognode.haproxy.render.rulemap import map_lines
 from fognode.haproxy.runtime import dns
 from fognode.haproxy.runtime.preflight import check_files
-from fognode.routing.rules import Rules
+from fognode.routing.runtime_config import RuntimeConfig
 from protocol.runtime.files import write_atomically
 
 NO_SERVER_STATE = "1\n"  # the version of HAProxy's format, and no servers
 
 
-def prepare(wiring: Wiring, *rules: Rules) -> None:
+def prepare(wiring: StaticConfig, *rules: RuntimeConfig) -> None:
     """Write all that HAProxy needs in order to start. Raises InputError for a bad certificate."""
     check_files(wiring)
     text = configuration(wiring, fingerprint(wiring), dns.look_up(dns.names_in(wiring)), {})
@@ -22,11 +22,11 @@ def prepare(wiring: Wiring, *rules: Rules) -> None:
     write_files(wiring, {names.SERVER_STATE_NAME: NO_SERVER_STATE, names.CONFIGURATION_NAME: text})
 
 
-def write_rules(wiring: Wiring, rules: Sequence[Rules], expires: float = 0.0) -> None:
+def write_rules(wiring: StaticConfig, rules: Sequence[RuntimeConfig], expires: float = 0.0) -> None:
     write_files(wiring, {names.MAP_NAME: "".join(map_lines(wiring, rules, expires))})
 
 
-def write_files(wiring: Wiring, texts: Mapping[str, str]) -> None:
+def write_files(wiring: StaticConfig, texts: Mapping[str, str]) -> None:
     wiring.directory.mkdir(mode=0o750, parents=True, exist_ok=True)
     for name, text in texts.items():
         write_atomically(wiring.directory / name, text)

@@ -7,11 +7,11 @@ import ssl
 import time
 from pathlib import Path
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from protocol.errors import InputError
 
 
-def check_files(wiring: Wiring) -> None:
+def check_files(wiring: StaticConfig) -> None:
     for key, path in wiring.tls_files.items():
         try:
             if not key.endswith("certificate"):
@@ -32,7 +32,7 @@ def check_files(wiring: Wiring) -> None:
         raise InputError(f"proxy.certificate is {wiring.certificate}, which has expired; renew it")
 
 
-def check_ports(wiring: Wiring, running: Wiring | None = None) -> None:
+def check_ports(wiring: StaticConfig, running: StaticConfig | None = None) -> None:
     """The ports of a `running` proxy are its own. A reload that cannot have a port would stall them all."""
     own = {address.port for address in (running.listen, running.peer_listen) if address} if running else set()
     for key, address in (("listen", wiring.listen), ("peer_listen", wiring.peer_listen)):

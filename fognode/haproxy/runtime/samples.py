@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import FALLBACK, backend_of, digest, key_of, scoped
 from fognode.haproxy.render.language import (
     NANO,
@@ -10,20 +10,20 @@ from fognode.haproxy.render.language import (
 from fognode.haproxy.render.rulemap import DICE
 from fognode.haproxy.render.samples import FIELDS, GRPC_FAILURES
 from fognode.haproxy.render.servers import destinations
-from fognode.model.measurements import Outcome, Place, Sample, Timing
+from fognode.model.measurements import Outcome, Sample, Tier, Timing
 
 _UNSUPPORTED = {501, 505}  # these say that the request was wrong
 _CLOCKS_AGREE = 0.003  # seconds
 
 
 class SampleReader:
-    def __init__(self, wiring: Wiring) -> None:
+    def __init__(self, wiring: StaticConfig) -> None:
         self._by_backend = {
             scoped(wiring, backend_of(destination)): destination for destination in destinations(wiring)
         }
         self.backends = self._by_backend.keys()
         self._by_digest = {digest(name).encode().hex().upper(): name for name in wiring.neighbours}
-        self._flows = {key_of(flow): flow for flow in wiring.flows}
+        self._request_labels = {key_of(label): label for label in wiring.labels}
         self.last_served: dict[
             str, tuple[float, float]
         ] = {}  # when and in how long, by the service's server line
@@ -40,12 +40,17 @@ class SampleReader:
     def _timing(self, text: Mapping[str, str], number: Mapping[str, int]) -> Timing | None:
         """A WebSocket or a stream from the client lasts as long as its user likes, and is not timed."""
         last = text["backend"].partition(".")[0] if text["placed"] == "-" else text["placed"]
-        flow, destination = self._flows.get(text["flow"]), self._by_backend.get(last)
-        if flow is None or destination is None or number.get("not_work") == 1 or number.get("status") == 101:
+        label, destination = self._request_labels.get(text["flow"]), self._by_backend.get(last)
+        if (
+            label is None
+            or destination is None
+            or number.get("long_lived") == 1
+            or number.get("status") == 101
+        ):
             return None
         seconds = agreed(number.get("elapsed", 0) / NANO, number.get("total_ms", 0) / 1000)
         weight = 1.0 if number.get("trial") else DICE / max(number.get("share", DICE), 1)
-        return Timing(flow, destination, seconds, weight)
+        return Timing(label, destination, seconds, weight)
 
     def _sample(self, text: Mapping[str, str], number: Mapping[str, int], now: float) -> Sample | None:
         if (destination := self._by_backend.get(text["backend"].partition(".")[0])) is None:
@@ -63,17 +68,17 @@ class SampleReader:
             outcome := _outcome(number.get("status", 0), number.get("grpc_status", 0), text["ending"])
         ) is None:
             return None
-        not_work = number.get("not_work", 0)
-        seconds = None if not_work == 1 or number.get("status") == 101 else _seconds(number)
-        if destination is Place.LOCAL and outcome is Outcome.SERVED and seconds is not None:
+        long_lived = number.get("long_lived", 0)
+        seconds = None if long_lived == 1 or number.get("status") == 101 else _seconds(number)
+        if destination is Tier.LOCAL and outcome is Outcome.SERVED and seconds is not None:
             self.last_served[text["server"]] = now, seconds
-        link = number["link"] / NANO if "link" in number and not not_work and sender != "" else None
+        link = number["link"] / NANO if "link" in number and not long_lived and sender != "" else None
         if link is not None and sender is None:
             link = min(link, seconds or 0.0) + number.get("sized", 0) * number.get("body_ms", 0) / 1000
         # HAProxy counts a request from before its backend's rules until before its log line.
         found = max(number.get("found", 0) - 1, 0)
-        left = found if not_work else max(number.get("present", 0) - number.get("idle", 0), 0)
-        return Sample(destination, outcome, seconds, found, left, sender, link, not_work / NANO)
+        left = found if long_lived else max(number.get("present", 0) - number.get("idle", 0), 0)
+        return Sample(destination, outcome, seconds, found, left, sender, link, long_lived / NANO)
 
 
 def _outcome(status: int, grpc_status: int, ending: str) -> Outcome | None:

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from fognode.config.proxy import Wiring
+from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import FALLBACK, OWN, scope_of
 
 _VARIABLES = ("configuration", "started", "layout")
@@ -41,7 +41,7 @@ class Status:
     connections: int
     backends: dict[str, BackendStatus]
 
-    def of(self, service: Wiring) -> "Status":
+    def of(self, service: StaticConfig) -> "Status":
         """With that service's backends alone, by the names that they have before they are scoped."""
         scope, each = scope_of(service), self.backends.items()
         return replace(

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
 from fognode.config.addresses import Address
-from fognode.config.proxy import HEALTH_PATH, Wiring
+from fognode.config.proxy import HEALTH_PATH, StaticConfig
 from fognode.haproxy.names import SERVED_BY_HEADER
 from fognode.haproxy.render.language import section
 from fogward.experiments.simulation.engine import Path
@@ -14,7 +14,7 @@ _DICE = 1_000_000
 
 
 def balancing_configuration(
-    wiring: Wiring, mode: str, members: Sequence[Member], addresses: Mapping[Path, Address]
+    wiring: StaticConfig, mode: str, members: Sequence[Member], addresses: Mapping[Path, Address]
 ) -> str:
     """Neighbours' requests pass through the same server line, so the balancer sees the whole local queue."""
     servers = [
@@ -26,7 +26,7 @@ def balancing_configuration(
 
 
 def split_configuration(
-    wiring: Wiring, shares: Mapping[Path, float], addresses: Mapping[Path, Address]
+    wiring: StaticConfig, shares: Mapping[Path, float], addresses: Mapping[Path, Address]
 ) -> str:
     edges = {
         path: round(_DICE * edge) for path, edge in zip(shares, accumulate(shares.values()), strict=True)
@@ -41,7 +41,7 @@ def split_configuration(
     return _configuration(wiring, routing, choices + servers)
 
 
-def _configuration(wiring: Wiring, routing: list[str], servers: list[str]) -> str:
+def _configuration(wiring: StaticConfig, routing: list[str], servers: list[str]) -> str:
     own = any(line.startswith("server service ") for line in servers)
     sign = f"http-response set-header {SERVED_BY_HEADER}"
     neighbours = [

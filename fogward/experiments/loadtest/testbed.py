@@ -16,7 +16,7 @@ from aiohttp import web
 from fognode.config.addresses import Address
 from fognode.config.node import read_config
 from fognode.config.proxy import HEALTH_PATH as PEER_HEALTH_PATH
-from fognode.config.proxy import ProxyTable, Wiring, wiring_of
+from fognode.config.proxy import ProxyTable, StaticConfig, static_config
 from fognode.haproxy import names
 from fognode.haproxy.runtime.files import prepare
 from fognode.haproxy.runtime.process import haproxy_command
@@ -39,7 +39,7 @@ class Station:
 
     paths: Paths
     table: dict[str, Any]
-    wiring: Wiring
+    wiring: StaticConfig
     addresses: dict[Path, Address]
     services: dict[str, dict[str, str]]  # the addresses of each that is named
 
@@ -77,7 +77,7 @@ class Testbed:
                 "health_timeout_ms": 2000 + max(site.cloud_rtt_ms, *(1000 * p.rtt for p in addresses)),
             }
             neighbours = {sites[link.target].id: str(addresses[link]) for link in paths.links}
-            wiring = wiring_of(ProxyTable(**table), site.id, neighbours, folder / "node.toml")
+            wiring = static_config(ProxyTable(**table), site.id, neighbours, folder / "node.toml")
             wiring.directory.mkdir()
             services = {}
             for own in scenario.services:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fognode.model.demand import Demand
-from fognode.model.measurements import Outcome, Place, Sample
-from fognode.routing.prices import Line
+from fognode.model.measurements import Outcome, Sample, Tier
+from fognode.routing.curves import Curve
 from fogward.experiments.simulation.events import Events
 from fogward.experiments.simulation.servers import ServerKind, server_of
 from fogward.experiments.simulation.workload import Workload
@@ -21,7 +21,7 @@ from protocol.solver.arrays import Floats
 
 
 class Quote(NamedTuple):
-    line: Line | None  # None if the server is shut
+    line: Curve | None  # None if the server is shut
     pressure: float
     present: int
 
@@ -194,7 +194,7 @@ class Simulation:
         proxy.local.open -= 1
         if proxy.report is not None:
             seconds = now - request.queued
-            proxy.report(Sample(Place.LOCAL, Outcome.SERVED, seconds, request.found, proxy.local.open), now)
+            proxy.report(Sample(Tier.LOCAL, Outcome.SERVED, seconds, request.found, proxy.local.open), now)
         if path is not proxy.local:
             request.quote = proxy.quote(now)
             self.events.at(now + path.rtt / 2, self._return, request)
@@ -224,7 +224,7 @@ class Simulation:
         if kind is not None and kind.cloud_rtt_ms is not None:
             seconds = kind.cloud_rtt_ms / 1000
         if report is not None:
-            self.events.at(now + seconds, report, Sample(Place.CLOUD, Outcome.SERVED, seconds))
+            self.events.at(now + seconds, report, Sample(Tier.CLOUD, Outcome.SERVED, seconds))
         if began >= self._warm_up:
             self._responses.append(now + seconds - began + self._user[site])
             if kind is not None:

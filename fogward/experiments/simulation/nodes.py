@@ -10,9 +10,9 @@ from msgspec import structs
 from coordinator.solver.plan import NodePlan
 from fognode.config.stated import FIRST_GUESSES, Stated
 from fognode.control.routes import Routes
-from fognode.model.measurements import Destination, Place, Reading, Sample
+from fognode.model.measurements import Destination, Sample, Stats, Tier
 from fognode.routing.router import READ_SECONDS, Router
-from fognode.routing.rules import QUOTE_SECONDS, Rules
+from fognode.routing.runtime_config import REPORT_SECONDS, RuntimeConfig
 from fogward.api import solve
 from fogward.experiments.simulation.engine import Simulation, paths_of
 from fogward.experiments.simulation.proxies import Priced
@@ -40,9 +40,9 @@ class Nodes:
             rtt_ms: dict[str, float | None] = {names[link.target]: 1000 * link.rtt for link in paths.links}
             stated = Stated(structs.replace(site, **guesses), frozenset(guesses), rtt_ms, demands=demands)
             self.routers.append(Router(stated, 0.0))
-            self._proxies.append(Priced(paths, Rules(line=None, cloud=0.0), names))
+            self._proxies.append(Priced(paths, RuntimeConfig(line=None, cloud=0.0), names))
             if learn:
-                self.routers[-1].learner.distances[Place.CLOUD].add_probe(site.cloud_rtt_ms / 1000)
+                self.routers[-1].learner.distances[Tier.CLOUD].add_probe(site.cloud_rtt_ms / 1000)
                 self._proxies[-1].report = partial(self._report, paths.local.source)
         self._planned: Scenario | None = None
         self._routes: list[Routes] = []
@@ -55,7 +55,7 @@ class Nodes:
         for period, action in (
             (READINGS_PER_PLAN * READ_SECONDS, self._plan),
             (READ_SECONDS, self._read),
-            (QUOTE_SECONDS, self._fetch_quotes),
+            (REPORT_SECONDS, self._fetch_quotes),
         ):
             for time in [0.0, *np.arange(0, workload.end, min(stretch * period, workload.end))[1:].tolist()]:
                 simulation.events.at(time, action, None)
@@ -68,9 +68,9 @@ class Nodes:
     def _read(self, _: None, now: float) -> None:
         for site, (router, proxy) in enumerate(zip(self.routers, self._proxies, strict=True)):
             sent: dict[Destination, int] = {self._names[link.target]: link.sent for link in proxy.links}
-            sent[Place.LOCAL] = proxy.local.sent
+            sent[Tier.LOCAL] = proxy.local.sent
             router.read(
-                Reading("", proxy.arrivals, sent, frozenset({*sent, Place.CLOUD}), proxy.local.open), now
+                Stats("", proxy.arrivals, sent, frozenset({*sent, Tier.CLOUD}), proxy.local.open), now
             )
             self._steer(site, now)
 

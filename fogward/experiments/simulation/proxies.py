@@ -9,12 +9,20 @@ from random import Random
 from typing import NamedTuple
 
 from fognode.model.demand import Demand
-from fognode.model.measurements import Place
-from fognode.routing.rules import CROWD, MOST_BURSTS, QUOTE_MEMORY, REFUSAL_BURSTS, Hop, Limits, Rules
+from fognode.model.measurements import Tier
+from fognode.routing.runtime_config import (
+    CROWD,
+    MOST_BURSTS,
+    REFUSAL_BURSTS,
+    REPORT_MEMORY,
+    ClassLimits,
+    Link,
+    RuntimeConfig,
+)
 from fogward.experiments.simulation.engine import Path, Paths, Proxy, Quote, may_take
 from protocol.names import DEFAULT
 
-_UNLIMITED = Limits(None)
+_UNLIMITED = ClassLimits(None)
 
 
 class Member(NamedTuple):
@@ -28,15 +36,15 @@ class Member(NamedTuple):
 @dataclass(slots=True)
 class _Neighbour:
     path: Path
-    hop: Hop | None = None
+    hop: Link | None = None
     quote: Quote | None = None
     others: float = 0.0
 
 
 class Priced(Proxy):
-    """`fognode.routing.rules`, as HAProxy carries them out. No simulated server fails."""
+    """`fognode.routing.runtime_config`, as HAProxy carries them out. No simulated server fails."""
 
-    def __init__(self, paths: Paths, rules: Rules, names: Sequence[str]) -> None:
+    def __init__(self, paths: Paths, rules: RuntimeConfig, names: Sequence[str]) -> None:
         super().__init__(paths)
         self._neighbours = {link: _Neighbour(link) for link in paths.links}
         self._by_name = {names[link.target]: neighbour for link, neighbour in self._neighbours.items()}
@@ -44,7 +52,7 @@ class Priced(Proxy):
         self._tried = 0
         self.follow(rules)
 
-    def follow(self, rules: Rules) -> None:
+    def follow(self, rules: RuntimeConfig) -> None:
         self._rules = rules
         for name, neighbour in self._by_name.items():
             neighbour.hop = rules.hops.get(name)
@@ -54,9 +62,7 @@ class Priced(Proxy):
         limits = _UNLIMITED if kind is None else rules.classes.get(kind.name, _UNLIMITED)
         if (trial := rules.trial) is not None and trial.number != self._tried:
             to = trial.destination
-            path = (
-                self._by_name[to].path if isinstance(to, str) else self.local if to is Place.LOCAL else None
-            )
+            path = self._by_name[to].path if isinstance(to, str) else self.local if to is Tier.LOCAL else None
             if limits.refusal is None if path is None else may_take(kind, path):
                 self._tried = trial.number
                 return path
@@ -93,7 +99,7 @@ class Priced(Proxy):
         neighbour = self._neighbours[link]
         ours = max(link.open - (neighbour.hop.on_wire if neighbour.hop else 0.0), 0.0)
         neighbour.quote = quote
-        neighbour.others += (max(quote.present - ours, 0.0) - neighbour.others) / QUOTE_MEMORY
+        neighbour.others += (max(quote.present - ours, 0.0) - neighbour.others) / REPORT_MEMORY
 
     def _pressure(self, now: float) -> float:
         """In whole thousandths, as HAProxy has it."""

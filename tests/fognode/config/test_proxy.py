@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from fognode.config.addresses import Address, parse_address
-from fognode.config.proxy import ProxyTable, wiring_of
+from fognode.config.proxy import ProxyTable, static_config
 from protocol.errors import InputError
 from protocol.runtime.validation import validated
 
@@ -11,7 +11,7 @@ TABLE = {"listen": "0.0.0.0:8000", "service": "127.0.0.1:9000", "cloud": "https:
 
 
 def wire(neighbour="docks.example:8001", **changes):
-    return wiring_of(
+    return static_config(
         validated(TABLE | changes, ProxyTable), "a", {"docks": neighbour}, Path("/etc/a/node.toml")
     )
 

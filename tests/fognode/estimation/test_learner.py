@@ -7,7 +7,7 @@ from msgspec import structs
 
 from fognode.config.stated import FIRST_GUESSES, Stated
 from fognode.estimation.learner import REFUSAL_SECONDS, Learner
-from fognode.model.measurements import Outcome, Place, Reading, Sample
+from fognode.model.measurements import Outcome, Sample, Stats, Tier
 from fognode.model.site import Site
 
 
@@ -16,10 +16,10 @@ def learner_of(has_cloud=True, **stated):
     return Learner(Stated(site, frozenset(FIRST_GUESSES.keys() - stated), {"b": None}, has_cloud=has_cloud))
 
 
-def teach(learner, count, seconds, destination=Place.LOCAL, outcome=Outcome.SERVED, **more):
+def teach(learner, count, seconds, destination=Tier.LOCAL, outcome=Outcome.SERVED, **more):
     for _ in range(count):
         learner.add(Sample(destination, outcome, seconds, **more), 0.0)
-    learner.read(Reading("run", 0, {}, frozenset(), 0), 0.0)
+    learner.read(Stats("run", 0, {}, frozenset(), 0), 0.0)
 
 
 def test_with_no_traffic_the_first_guesses_stand_and_none_is_called_measured():
@@ -46,7 +46,7 @@ def test_users_who_give_up_waiting_show_that_a_server_has_slowed():
 def test_a_stated_value_always_wins():
     learner = learner_of(service_rate=40.0, cloud_rtt_ms=7.0)
     teach(learner, 50, 0.1)
-    teach(learner, 50, 0.3, Place.CLOUD)
+    teach(learner, 50, 0.3, Tier.CLOUD)
     for site in (learner.site, learner.planned_site):
         assert (site.service_rate, site.cloud_rtt_ms, site.workers) == (40, 7, 4)
     assert learner.measured == {"workers": 4}
@@ -57,10 +57,10 @@ def test_a_stated_value_always_wins():
 def test_the_cloud_takes_its_probe_and_this_sites_work_until_real_requests_say_otherwise():
     learner = learner_of()
     for seconds in (0.3, 0.04, 0.9):
-        learner.distances[Place.CLOUD].add_probe(seconds)
+        learner.distances[Tier.CLOUD].add_probe(seconds)
     teach(learner, 50, 0.06)
     assert learner.cloud_ms == pytest.approx(100)
-    teach(learner, 60, 0.045, Place.CLOUD)
+    teach(learner, 60, 0.045, Tier.CLOUD)
     assert learner.cloud_ms == pytest.approx(45, rel=0.05)
 
 
@@ -95,15 +95,15 @@ def test_slow_uploads_are_learned_from_only_when_there_is_nothing_else():
 @pytest.mark.parametrize("seed", range(2))
 def test_noise_does_not_keep_the_planner_solving(seed):
     learner, draw, told = learner_of(arrival_rate=20.0), random.Random(seed), []
-    learner.distances[Place.CLOUD].add_probe(0.1)
+    learner.distances[Tier.CLOUD].add_probe(0.1)
     for second in range(400):
         for tenth in range(10):
             found = draw.randrange(4)
             seconds = draw.gammavariate(found + 1, 0.03)
             learner.add(
-                Sample(Place.LOCAL, Outcome.SERVED, seconds, found, draw.randrange(4)), second + tenth / 10
+                Sample(Tier.LOCAL, Outcome.SERVED, seconds, found, draw.randrange(4)), second + tenth / 10
             )
-        learner.add(Sample(Place.CLOUD, Outcome.SERVED, 0.1 + draw.expovariate(30)), second)
-        learner.read(Reading("run", 0, {}, frozenset(), 0), second)
+        learner.add(Sample(Tier.CLOUD, Outcome.SERVED, 0.1 + draw.expovariate(30)), second)
+        learner.read(Stats("run", 0, {}, frozenset(), 0), second)
         told.append(structs.astuple(learner.planned_site))
     assert len(set(told[100:])) <= 8  # in five minutes

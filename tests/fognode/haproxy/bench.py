@@ -12,20 +12,20 @@ import aiohttp
 from aiohttp import web
 from msgspec import structs
 
-from fognode.config.proxy import ProxyTable, wiring_of
+from fognode.config.proxy import ProxyTable, static_config
 from fognode.haproxy.names import SERVED_BY_HEADER, SOCKET_NAME
 from fognode.haproxy.runtime.driver import HAProxy
 from fognode.haproxy.runtime.process import ask, haproxy_command
-from fognode.model.measurements import label_of
+from fognode.model.measurements import name_of
+from fognode.routing.curves import Curve
 from fognode.routing.driver import ProxyError
-from fognode.routing.prices import Line
-from fognode.routing.rules import Hop, Rules
+from fognode.routing.runtime_config import Link, RuntimeConfig
 from fogward.experiments.loadtest.processes import child, free_address
 
 HEALTH_PATH = "/healthz"
 
 # Whole seconds, so that the time a test takes is small beside every price.
-OPEN = Rules(line=Line(10, 10), cloud=1000)
+OPEN = RuntimeConfig(line=Curve(10, 10), cloud=1000)
 
 
 def rules(**changes):
@@ -33,8 +33,8 @@ def rules(**changes):
 
 
 def forwarding(to):
-    """Rules under which a neighbour is the first choice, and the cloud the second."""
-    return rules(line=None, hops={to: Hop(1, on_wire=1000)})
+    """RuntimeConfig under which a neighbour is the first choice, and the cloud the second."""
+    return rules(line=None, hops={to: Link(1, on_wire=1000)})
 
 
 async def until(condition, seconds=60, pause=0.02):
@@ -133,15 +133,15 @@ class Site:
     async def read(self):
         """Do what a node does each second."""
         async with self._steering:
-            [self.reading] = await self.driver.read()
+            [self.stats] = await self.driver.read()
             await self.driver.enforce(self.rules)
-            return self.reading
+            return self.stats
 
     async def counts(self):
         """Of users' requests so far, by destination and the first digit of the status."""
         await until(self.read)
         self._answered.update(self.driver.answered())
-        return {(label_of(answer.destination), answer.code): n for answer, n in self._answered.items()}
+        return {(name_of(answer.destination), answer.code): n for answer, n in self._answered.items()}
 
     async def follow(self, wanted):
         self.rules = wanted
@@ -161,11 +161,11 @@ class Site:
         return await ask(self.wiring.directory / SOCKET_NAME, command)
 
     async def all_up(self):
-        reading = await self.read()
-        return reading.up == reading.sent.keys()
+        stats = await self.read()
+        return stats.up == stats.sent.keys()
 
     async def loses(self, destination):
-        await until(lambda: destination not in self.reading.up)
+        await until(lambda: destination not in self.stats.up)
 
     async def sample_of(self, request):
         """The first that is reported after `request` begins."""
@@ -249,7 +249,9 @@ class Bench:
             "timeout_ms": 200_000,
         }
         return Site(
-            self, wiring_of(ProxyTable(**usual | table), name, neighbours, self.folder / "node.toml"), service
+            self,
+            static_config(ProxyTable(**usual | table), name, neighbours, self.folder / "node.toml"),
+            service,
         )
 
     async def site(self, name, wanted=OPEN, neighbours=(), *, healthy=True, **table):

@@ -8,8 +8,8 @@ import pytest
 from fognode.haproxy.names import OWN, backend_of
 from fognode.haproxy.render.frontends import RETRY_BURST, RETRY_EVERY
 from fognode.haproxy.render.servers import slots_of
-from fognode.model.measurements import Place
-from fognode.routing.rules import Hop
+from fognode.model.measurements import Tier
+from fognode.routing.runtime_config import Link
 from fogward.experiments.loadtest.distance import at_a_distance
 from fogward.experiments.loadtest.processes import free_address
 from tests.fognode.haproxy.bench import HEALTH_PATH, forwarding, pair, rules, until
@@ -44,7 +44,7 @@ async def test_a_post_that_was_never_sent_goes_to_the_cloud(bench):
 
 async def test_a_post_that_a_neighbour_could_not_deliver_goes_to_the_next_cheapest(bench):
     docks, park = await bench.site("docks"), await bench.site("park")
-    wanted = rules(line=None, hops={"docks": Hop(1), "park": Hop(50)})
+    wanted = rules(line=None, hops={"docks": Link(1), "park": Link(50)})
     centre = await bench.site("centre", wanted, [docks, park], cloud=None)
     await docks.service.stop()
     assert await centre.call(method="POST", data=b"once") == "park"
@@ -149,7 +149,7 @@ async def test_a_busy_server_stays_up_and_a_stuck_one_does_not(bench):
         return len(timeouts) > 3
 
     await until(three_checks_have_timed_out)
-    await centre.loses(Place.LOCAL)
+    await centre.loses(Tier.LOCAL)
     assert not held.done()
 
 
@@ -160,13 +160,13 @@ async def test_a_user_who_leaves_is_missed_by_the_service(bench, method, across)
     _, request = await (centre if across else docks).hold(method)
     request.cancel()
     await until(docks.service.left.is_set)
-    await until(lambda: docks.reading.present == 0)
+    await until(lambda: docks.stats.present == 0)
 
 
 async def test_a_health_check_is_a_get_with_the_statuses_that_were_asked_for(bench):
     centre = await bench.site("centre", health_status="200,418")
     centre.service.health = 204
-    await centre.loses(Place.LOCAL)
-    assert centre.reading.faults[Place.LOCAL] == "it answers 204"
+    await centre.loses(Tier.LOCAL)
+    assert centre.stats.faults[Tier.LOCAL] == "it answers 204"
     centre.service.health = 418
     await until(centre.all_up)

@@ -6,8 +6,8 @@ import pytest
 
 from fognode.haproxy.names import OWN, backend_of
 from fognode.haproxy.render.servers import slots_of
-from fognode.routing.prices import Line
-from fognode.routing.rules import Cap, Hop
+from fognode.routing.curves import Curve
+from fognode.routing.runtime_config import Cap, Link
 from fogward.experiments.loadtest.baselines import balancing_configuration, split_configuration
 from fogward.experiments.simulation.engine import Path, Paths
 from fogward.experiments.simulation.proxies import First, LeastConnections, Member, Priced
@@ -44,12 +44,12 @@ async def test_priced_rules(bench, seed):
     draw = random.Random(seed)
     paths = [paths_from(site) for site in range(3)]
     hops = {
-        name_of(link): Hop(link.rtt, draw.randint(0, 1500) / 1000, draw.uniform(0, 500))
+        name_of(link): Link(link.rtt, draw.randint(0, 1500) / 1000, draw.uniform(0, 500))
         for link in paths[0].links
     }
     everyone = [
         rules(
-            line=Line(draw.uniform(2e3, 9e3), draw.uniform(3e3, 9e3), draw.randint(0, 2000) / 1000),
+            line=Curve(draw.uniform(2e3, 9e3), draw.uniform(3e3, 9e3), draw.randint(0, 2000) / 1000),
             cap=Cap(1 / draw.uniform(2e3, 6e3), 8e4) if site != seed else None,
             cloud=6e4,
             hops={} if site else hops,

@@ -9,8 +9,8 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from msgspec import structs
 
 from fognode.health.probes import misfits
-from fognode.model.measurements import Outcome, Place
-from fognode.routing.prices import Line
+from fognode.model.measurements import Outcome, Tier
+from fognode.routing.curves import Curve
 from tests.certificates import certificates
 from tests.fognode.haproxy.bench import forwarding, rules, until
 
@@ -119,12 +119,12 @@ async def test_calls_are_counted_by_their_own_status(network, where):
 
 
 async def test_each_call_on_one_connection_is_placed_by_itself_and_an_idle_stream_is_not_work(network):
-    centre = await network(rules(line=Line(0.01, 5000)))
+    centre = await network(rules(line=Curve(0.01, 5000)))
     stream = centre.channel.stream_stream("/test.Site/Echo")()
     await stream.write(b"")
     assert (await stream.read(), await call(centre, "Name")) == (b"centre", b"centre")
     silent = centre.channel.stream_stream("/test.Site/Echo")()
-    await until(lambda: centre.reading.present == 2)
+    await until(lambda: centre.stats.present == 2)
     assert await call(centre, "Name") == b"centre"
     held = call(centre, "Hold")
     await until(centre.servers["centre"].holding.is_set)
@@ -157,8 +157,8 @@ async def test_a_failed_call_is_a_failure_though_its_http_status_is_200(network,
 async def test_the_health_service_is_obeyed_and_a_refusal_is_a_grpc_status(network):
     centre = await network(rules(), cloud=None)
     await centre.servers["centre"].health.set("", health_pb2.HealthCheckResponse.NOT_SERVING)
-    await centre.loses(Place.LOCAL)
-    assert centre.reading.faults[Place.LOCAL] == "it answers NOT_SERVING"
+    await centre.loses(Tier.LOCAL)
+    assert centre.stats.faults[Tier.LOCAL] == "it answers NOT_SERVING"
     with pytest.raises(grpc.aio.AioRpcError, match=r"(?s)UNAVAILABLE.*no server can take this request now"):
         await call(centre, "Name")
 

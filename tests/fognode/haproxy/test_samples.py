@@ -6,12 +6,12 @@ import pytest
 
 from fognode.haproxy.names import key_of
 from fognode.haproxy.runtime.samples import SampleReader
-from fognode.model.measurements import DEFAULT_FLOW, Outcome, Place
-from fognode.routing.prices import Line
+from fognode.model.measurements import DEFAULT_LABEL, Outcome, Tier
+from fognode.routing.curves import Curve
 from fogward.experiments.loadtest.distance import at_a_distance
 from tests.fognode.haproxy.bench import forwarding, pair, rules, until
 
-ONE_AT_A_TIME = rules(line=Line(0.01, 5000))  # a request that finds another goes to the cloud
+ONE_AT_A_TIME = rules(line=Curve(0.01, 5000))  # a request that finds another goes to the cloud
 
 
 async def test_a_sample_has_the_queue_that_a_request_found_and_left(bench):
@@ -19,7 +19,7 @@ async def test_a_sample_has_the_queue_that_a_request_found_and_left(bench):
     held = [(await docks.hold())[1] for _ in range(3)]
     sample = await docks.sample_of(docks.call(as_neighbour=True))
     assert (sample.destination, sample.outcome, sample.found, sample.left) == (
-        Place.LOCAL,
+        Tier.LOCAL,
         Outcome.SERVED,
         3,
         3,
@@ -32,8 +32,8 @@ async def test_a_sample_has_the_queue_that_a_request_found_and_left(bench):
         (1, None),
         (2, None),
     ]
-    reading = await docks.read()
-    assert (reading.arrivals, reading.sent) == (3, {Place.LOCAL: 4, Place.CLOUD: 0})
+    stats = await docks.read()
+    assert (stats.arrivals, stats.sent) == (3, {Tier.LOCAL: 4, Tier.CLOUD: 0})
 
 
 async def test_an_error_is_not_a_completion_and_a_bad_request_is_not_a_failure(bench):
@@ -55,7 +55,7 @@ async def test_a_streamed_reply_is_work_until_its_last_byte(bench):
     least = clock() - began
     docks.service.release.set()
     await stream
-    await until(lambda: docks.samples[-1].destination is Place.LOCAL)
+    await until(lambda: docks.samples[-1].destination is Tier.LOCAL)
     assert least - 0.003 <= docks.samples[-1].seconds <= clock() - asked + 0.003
 
 
@@ -136,7 +136,7 @@ async def test_only_a_share_of_requests_is_reported_when_asked(bench):
 @pytest.mark.parametrize("step_ns", [3600 * 10**9, -3600 * 10**9])
 async def test_a_step_of_the_wall_clock_does_not_change_a_time(bench, step_ns):
     reader = SampleReader((await bench.wire("docks")).wiring)
-    users = f"{key_of(DEFAULT_FLOW)} - 65536 - 42"
+    users = f"{key_of(DEFAULT_LABEL)} - 65536 - 42"
     line = f"service s - 200 - -- 0 40 2 {42 * 10**6 + step_ns} - 1 1 0 - - - {users}"
     assert [each.seconds for each in reader.read(line, 0.0)] == pytest.approx([0.042, 0.042])
     assert reader.read("users <NOSRV> garbage", 0.0) == (None, None)

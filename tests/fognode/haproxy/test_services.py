@@ -5,10 +5,10 @@ from msgspec import structs
 
 from fognode.config.node import read_config
 from fognode.haproxy.runtime.driver import HAProxy
-from fognode.health.half_open import Trial
-from fognode.model.measurements import Place
-from fognode.routing.prices import Line
-from fognode.routing.rules import Hop, Rules
+from fognode.health.half_open import HalfOpen
+from fognode.model.measurements import Tier
+from fognode.routing.curves import Curve
+from fognode.routing.runtime_config import Link, RuntimeConfig
 from fogward.experiments.loadtest.processes import free_address
 from tests.fognode.haproxy.bench import HEALTH_PATH, Site, until
 
@@ -18,7 +18,7 @@ CLASSES = [
     {"name": "private", "path_prefix": "/detect/private", "neighbours": False, "cloud": False},
 ]
 NEAR = {"headers": {"X-Class": "it's $near #1"}}
-CHEAP, DEAR = Line(0.001, 0.0), Line(5.0, 0.0)
+CHEAP, DEAR = Curve(0.001, 0.0), Curve(5.0, 0.0)
 
 
 class Several(Site):
@@ -26,9 +26,9 @@ class Several(Site):
 
     async def read(self):
         async with self._steering:
-            self.reading, *_ = await self.driver.read()
-            await self.driver.enforce(self.rules, *[Rules(line=CHEAP, cloud=1.0)] * 2)
-            return self.reading
+            self.stats, *_ = await self.driver.read()
+            await self.driver.enforce(self.rules, *[RuntimeConfig(line=CHEAP, cloud=1.0)] * 2)
+            return self.stats
 
 
 async def several(bench, name, rules, neighbours=()):
@@ -67,12 +67,12 @@ async def several(bench, name, rules, neighbours=()):
     await site.launch()
     await site.follow(rules)
     site.attend()
-    await until(lambda: {Place.LOCAL, Place.CLOUD} <= site.reading.up)
+    await until(lambda: {Tier.LOCAL, Tier.CLOUD} <= site.stats.up)
     return site
 
 
 async def test_each_request_reaches_its_own_service(bench):
-    site = await several(bench, "centre", Rules(line=CHEAP, cloud=1.0))
+    site = await several(bench, "centre", RuntimeConfig(line=CHEAP, cloud=1.0))
     for path in ("/detect/x", "/map/x"):
         assert await site.call(path) == "centre"
     assert [name for name, _ in bench.log] == ["centre detect", "centre map"]
@@ -82,14 +82,14 @@ async def test_each_request_reaches_its_own_service(bench):
 
 
 async def test_a_class_keeps_to_its_limits_whatever_the_prices_and_the_trials(bench):
-    docks = await several(bench, "docks", Rules(line=CHEAP, cloud=1.0))
-    near = Rules(line=DEAR, cloud=0.1, hops={"docks": Hop(0.010)})
+    docks = await several(bench, "docks", RuntimeConfig(line=CHEAP, cloud=1.0))
+    near = RuntimeConfig(line=DEAR, cloud=0.1, hops={"docks": Link(0.010)})
     site = await several(bench, "centre", near, [docks])
     await until(site.all_up)
     assert [await site.call("/detect/", **NEAR), await site.call("/detect/private")] == ["docks", "centre"]
-    far = structs.replace(near, hops={"docks": Hop(0.020)})
-    for number, destination in enumerate(["docks", Place.CLOUD], 1):
-        await site.follow(structs.replace(far, trial=Trial(number, destination)))
+    far = structs.replace(near, hops={"docks": Link(0.020)})
+    for number, destination in enumerate(["docks", Tier.CLOUD], 1):
+        await site.follow(structs.replace(far, trial=HalfOpen(number, destination)))
         assert [await site.call("/detect/", **NEAR), await site.call("/detect/private")] == ["centre"] * 2
         assert await site.call("/detect/") == ("docks" if destination == "docks" else "cloud")
     assert (await site.read()).by_class == {HOSTILE: 3, "private": 3, "default": 2}
@@ -103,8 +103,10 @@ async def test_a_class_keeps_to_its_limits_whatever_the_prices_and_the_trials(be
 
 async def test_a_proxy_with_one_service_is_sent_no_other(bench):
     docks = await bench.site("docks")
-    site = await several(bench, "centre", Rules(line=DEAR, cloud=0.1, hops={"docks": Hop(0.001)}), [docks])
-    await until(lambda: "docks" not in site.reading.faults)
-    assert "docks" not in site.reading.up
+    site = await several(
+        bench, "centre", RuntimeConfig(line=DEAR, cloud=0.1, hops={"docks": Link(0.001)}), [docks]
+    )
+    await until(lambda: "docks" not in site.stats.faults)
+    assert "docks" not in site.stats.up
     assert await site.call("/detect/") == "cloud"
     assert await docks.call(as_neighbour=True, headers={"Fogward-Service": "any"}) == 425

@@ -8,8 +8,8 @@ from fognode.config.addresses import Address
 from fognode.config.proxy import TlsTable
 from fognode.haproxy.runtime import dns, driver
 from fognode.health.probes import ProbeFailed, misfits, targets
-from fognode.model.measurements import Place
-from fognode.routing.prices import Line
+from fognode.model.measurements import Tier
+from fognode.routing.curves import Curve
 from fogward.experiments.loadtest.distance import at_a_distance
 from fogward.experiments.loadtest.processes import free_address
 from tests.certificates import certificates
@@ -48,7 +48,7 @@ async def test_a_site_with_no_service_only_forwards(bench):
 
 
 async def test_with_no_cloud_what_cannot_be_served_is_refused_at_once(bench):
-    centre = await bench.site("centre", rules(line=Line(10, 600)), cloud=None)
+    centre = await bench.site("centre", rules(line=Curve(10, 600)), cloud=None)
     held = [await centre.hold() for _ in range(2)]
     assert (await centre.call(), centre.headers["Retry-After"]) == (503, "1")
     centre.service.release.set()
@@ -73,7 +73,7 @@ async def test_a_name_is_used_at_all_its_addresses_and_followed_when_they_change
         ip: await bench.service(ip, address=Address(ip, port)) for ip in ("127.0.0.2", "::1", "127.0.0.3")
     }
     zone += ["127.0.0.9", "127.0.0.2", "::1"]  # nothing listens at the first
-    wanted = rules(line=Line(1, 0) if key == "service" else None)
+    wanted = rules(line=Curve(1, 0) if key == "service" else None)
     centre = await bench.site("centre", wanted, **{key: f"app.example:{port}"})
     held = [await centre.hold("POST") for _ in range(4)]
     assert {server for server, _ in held} == {"127.0.0.2", "::1"}
@@ -95,7 +95,7 @@ async def test_a_neighbour_whose_name_resolves_late_is_used(bench, zone, method)
     docks = await bench.site("docks")
     name = f"docks.example:{docks.wiring.peer_listen.port}"
     centre = await bench.site("centre", forwarding("docks"), {"docks": name}, healthy=False)
-    assert (centre.reading.faults["docks"], await centre.call()) == ("its name has no address", "cloud")
+    assert (centre.stats.faults["docks"], await centre.call()) == ("its name has no address", "cloud")
     zone += ["127.0.0.9", "127.0.0.1"]
 
     async def forwarded():
@@ -146,7 +146,7 @@ async def test_probes_time_the_round_trip_and_name_their_faults(bench):
     far = await bench.stack.enter_async_context(at_a_distance(docks.wiring.peer_listen, 0.2))
     found = targets((await bench.wire("centre", {"docks": str(far), "gone": str(free_address())})).wiring)
     assert min([await found["docks"][0].time() for _ in range(3)]) >= 0.2
-    assert await found[Place.CLOUD][0].keeps_idle(0.05)
+    assert await found[Tier.CLOUD][0].keeps_idle(0.05)
     with pytest.raises(ProbeFailed, match=r"the link to gone is .*nothing listens there"):
         await found["gone"][0].time()
 
@@ -191,7 +191,7 @@ async def test_mutual_tls_admits_the_network_and_no_one_else(bench):
 async def test_an_https_upstream_must_prove_its_name(bench, key, name):
     (files,) = certificates(bench.folder, "authority", name)
     url = f"https://localhost:{(await bench.service('secure', server_tls(files))).address.port}"
-    place, wanted = (Place.LOCAL, rules()) if key == "service" else (Place.CLOUD, rules(line=None))
+    place, wanted = (Tier.LOCAL, rules()) if key == "service" else (Tier.CLOUD, rules(line=None))
     centre = await bench.site("centre", wanted, healthy=False, **{key: url, f"{key}_ca": files.ca})
     if name == "elsewhere":
         await centre.loses(place)

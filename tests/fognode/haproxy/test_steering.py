@@ -6,21 +6,21 @@ from urllib.parse import unquote
 
 import pytest
 
-from fognode.haproxy.names import QUOTE_HEADER
+from fognode.haproxy.names import LOAD_REPORT_HEADER
 from fognode.haproxy.runtime.driver import HAProxy
 from fognode.haproxy.runtime.process import find_haproxy
-from fognode.health.half_open import Trial
-from fognode.model.measurements import Place
+from fognode.health.half_open import HalfOpen
+from fognode.model.measurements import Tier
+from fognode.routing.curves import Curve
 from fognode.routing.driver import ProxyAbsent
-from fognode.routing.prices import Line
-from fognode.routing.rules import Cap, Hop
+from fognode.routing.runtime_config import Cap, Link
 from protocol.errors import FogwardError
 from tests.fognode.haproxy.bench import OPEN, forwarding, pair, reload, rules, until
 
 
 async def test_rules_change_under_load_with_no_reload_and_no_loss(bench):
     centre, _ = await pair(bench)
-    run, answers, done = centre.reading.run, [], asyncio.Event()
+    run, answers, done = centre.stats.run, [], asyncio.Event()
 
     async def user():
         while not done.is_set():
@@ -33,27 +33,27 @@ async def test_rules_change_under_load_with_no_reload_and_no_loss(bench):
         assert await centre.call() == server
     done.set()
     await users
-    assert (set(answers), centre.reading.run) == ({"centre", "docks"}, run)
+    assert (set(answers), centre.stats.run) == ({"centre", "docks"}, run)
 
 
 @pytest.mark.parametrize("how", ["reload", "kill"])
 async def test_rules_are_applied_again_after_a_restart(bench, how):
     centre, _ = await pair(bench)
-    run = centre.reading.run
+    run = centre.stats.run
     if how == "reload":
         await reload(centre.proxy)
     else:
         centre.proxy.signal(signal.SIGKILL)
         await centre.proxy.process.wait()
         await centre.launch()
-    await until(lambda: centre.reading.run != run)
+    await until(lambda: centre.stats.run != run)
     await until(centre.all_up)
     assert await centre.call() == "docks"
 
 
 async def test_without_its_node_the_proxy_goes_on_sharing_and_lifts_its_ejections(bench):
     centre, _ = await pair(bench)
-    ejected = rules(line=None, hops={"docks": Hop(1)}, ejected=frozenset({"docks"}))
+    ejected = rules(line=None, hops={"docks": Link(1)}, ejected=frozenset({"docks"}))
     await centre.follow(ejected)
     assert await centre.call() == "cloud"
     centre.attending.cancel()
@@ -68,15 +68,15 @@ async def test_without_its_node_the_proxy_goes_on_sharing_and_lifts_its_ejection
 
 async def test_nothing_is_forwarded_twice(bench):
     park = await bench.site("park")
-    docks = await bench.site("docks", rules(line=Line(500, 0), hops={"park": Hop(1)}), [park])
+    docks = await bench.site("docks", rules(line=Curve(500, 0), hops={"park": Link(1)}), [park])
     centre = await bench.site("centre", forwarding("docks"), [docks])
     assert await docks.call() == "park"
     assert await centre.call() == "docks"
-    assert QUOTE_HEADER not in centre.headers
+    assert LOAD_REPORT_HEADER not in centre.headers
 
 
 async def test_a_server_over_its_cap_sheds_its_own_work_and_then_refuses_what_can_be_retried(bench):
-    docks = await bench.site("docks", rules(cap=Cap(0.001, 4500), line=Line(0, 0)))
+    docks = await bench.site("docks", rules(cap=Cap(0.001, 4500), line=Curve(0, 0)))
     assert [await docks.call() for _ in range(7)] == ["docks"] * 5 + ["cloud"] * 2
     # These come as from a released proxy, which can try only an idempotent request again.
     assert [await docks.call(as_neighbour=True) for _ in range(7)] == ["docks"] * 5 + [503] * 2
@@ -86,34 +86,34 @@ async def test_a_server_over_its_cap_sheds_its_own_work_and_then_refuses_what_ca
 
 
 async def test_a_slow_start_sheds_work_and_refuses_none(bench):
-    docks = await bench.site("docks", rules(cap=Cap(0.001, 2500, most_pressure=0.99), line=Line(20, 0)))
+    docks = await bench.site("docks", rules(cap=Cap(0.001, 2500, most_pressure=0.99), line=Curve(20, 0)))
     assert [await docks.call() for _ in range(5)] == ["docks"] * 3 + ["cloud"] * 2
     assert [await docks.call(as_neighbour=True) for _ in range(9)] == ["docks"] * 9
 
 
-@pytest.mark.parametrize("shut", [rules(line=None), rules(ejected=frozenset({Place.LOCAL}))])
+@pytest.mark.parametrize("shut", [rules(line=None), rules(ejected=frozenset({Tier.LOCAL}))])
 async def test_a_shut_or_ejected_server_is_left_alone_by_its_neighbours(bench, shut):
     centre, docks = await pair(bench)
     await docks.follow(shut)
     assert await centre.call(method="POST", data=b"x" * 10_000) == "cloud"
     await centre.loses("docks")
-    assert ("docks", "POST") not in bench.log and not centre.reading.faults
+    assert ("docks", "POST") not in bench.log and not centre.stats.faults
 
 
 async def test_an_ejected_server_still_serves_when_nothing_else_is_up(bench):
-    centre = await bench.site("centre", rules(ejected=frozenset({Place.LOCAL})))
+    centre = await bench.site("centre", rules(ejected=frozenset({Tier.LOCAL})))
     assert await centre.call() == "cloud"
     await bench.cloud.stop()
-    await centre.loses(Place.CLOUD)
+    await centre.loses(Tier.CLOUD)
     assert await centre.call() == "centre"
 
 
-@pytest.mark.parametrize(("to", "server"), [(Place.LOCAL, "centre"), ("docks", "docks")])
+@pytest.mark.parametrize(("to", "server"), [(Tier.LOCAL, "centre"), ("docks", "docks")])
 async def test_a_trial_takes_one_request_and_is_always_reported(bench, to, server):
     centre, _ = await pair(bench)
-    shunning = {"ejected": frozenset({Place.LOCAL, "docks"}), "hops": {"docks": Hop(1)}}
+    shunning = {"ejected": frozenset({Tier.LOCAL, "docks"}), "hops": {"docks": Link(1)}}
     for number in (7, 8):
-        await centre.follow(rules(**shunning, trial=Trial(number, to), sampled_here=0, sampled_away=0))
+        await centre.follow(rules(**shunning, trial=HalfOpen(number, to), sampled_here=0, sampled_away=0))
         assert [await centre.call() for _ in range(3)] == [server, "cloud", "cloud"]
     await until(lambda: len(centre.samples) == 2)
     assert [sample.destination for sample in centre.samples] == [to, to]
@@ -121,7 +121,7 @@ async def test_a_trial_takes_one_request_and_is_always_reported(bench, to, serve
 
 async def test_a_trial_for_neighbours_spares_the_users(bench):
     centre, docks = await pair(bench)
-    await docks.follow(rules(ejected=frozenset({Place.LOCAL}), trial=Trial(1, Place.LOCAL, users=False)))
+    await docks.follow(rules(ejected=frozenset({Tier.LOCAL}), trial=HalfOpen(1, Tier.LOCAL, users=False)))
     assert await docks.call() == "cloud"
     assert [await centre.call(method="POST") for _ in range(2)] == ["docks", "cloud"]
 
@@ -138,7 +138,7 @@ async def test_any_name_stays_a_name(bench, name):
 
 async def test_the_rules_of_a_thousand_links_fit(bench):
     docks = await bench.site("docks")
-    hops = {f"site {k}": Hop(1) for k in range(1000)} | {"docks": Hop(1)}
+    hops = {f"site {k}": Link(1) for k in range(1000)} | {"docks": Link(1)}
     centre = await bench.site("centre", rules(line=None, hops=hops), [docks])
     assert await centre.call() == "docks"
 

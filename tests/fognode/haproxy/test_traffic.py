@@ -12,10 +12,10 @@ from fognode.haproxy.names import PLACED_HEADER
 from fognode.haproxy.runtime import process
 from fognode.haproxy.runtime.access import EntryReader
 from fognode.haproxy.runtime.driver import HAProxy
-from fognode.health.half_open import Trial
-from fognode.model.measurements import Place
-from fognode.routing.prices import Line
-from fognode.routing.rules import Capacity, Hop
+from fognode.health.half_open import HalfOpen
+from fognode.model.measurements import Tier
+from fognode.routing.curves import Curve
+from fognode.routing.runtime_config import Capacity, Link
 from tests.fognode.haproxy.bench import OPEN, forwarding, pair, rules, until
 
 TRACEPARENT = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01"
@@ -55,7 +55,7 @@ async def test_a_second_try_counts_once_where_it_ended(bench, method):
     [entry] = await entries(centre, 1)
     assert (entry["destination"], entry["reason"]) == ("cloud", "retry")
     await until(lambda: centre.timings)
-    assert [timing.destination for timing in centre.timings] == [Place.CLOUD]
+    assert [timing.destination for timing in centre.timings] == [Tier.CLOUD]
 
 
 async def test_rules_that_cross_a_reload_reach_the_new_worker(bench, monkeypatch):
@@ -133,10 +133,10 @@ async def test_the_log_says_why(bench):
     site = await bench.site("centre", access_log="-")
     reasons = {
         "cheapest": OPEN,
-        "busy": rules(line=Line(2000, 1)),
-        "ejected": rules(ejected=frozenset([Place.LOCAL])),
+        "busy": rules(line=Curve(2000, 1)),
+        "ejected": rules(ejected=frozenset([Tier.LOCAL])),
         "drained": rules(line=None, drained=True),
-        "trial": rules(trial=Trial(1, Place.CLOUD)),
+        "trial": rules(trial=HalfOpen(1, Tier.CLOUD)),
         "observing": rules(observing=True),
     }
     for wanted in reasons.values():
@@ -167,13 +167,13 @@ async def test_nothing_that_a_user_writes_can_forge_a_line_or_a_field(bench):
 async def test_an_observing_site_moves_nothing_and_takes_nothing(bench):
     centre, docks = await pair(bench)
     capacity = Capacity(seconds=0.25, workers=4, load=3.5)
-    await docks.follow(rules(line=Line(2000, 1), observing=True, capacity=capacity))
+    await docks.follow(rules(line=Curve(2000, 1), observing=True, capacity=capacity))
     assert await centre.call(method="POST") == "cloud"
     await centre.loses("docks")
     assert await centre.driver.capacities(centre.wiring) == {"docks": capacity}
 
     docks.service.health = 503
-    await docks.loses(Place.LOCAL)
+    await docks.loses(Tier.LOCAL)
     assert await docks.call() == await docks.call(method="POST", data=b"x" * 200_000) == "docks"
     await docks.service.stop()
     assert await docks.call() == 503
@@ -181,9 +181,9 @@ async def test_an_observing_site_moves_nothing_and_takes_nothing(bench):
 
 
 async def test_a_drained_server_is_no_last_resort(bench):
-    site = await bench.site("centre", rules(line=None, hops={"gone": Hop(1)}))
+    site = await bench.site("centre", rules(line=None, hops={"gone": Link(1)}))
     await bench.cloud.stop()
-    await site.loses(Place.CLOUD)
+    await site.loses(Tier.CLOUD)
     assert await site.call() == "centre"
     await site.follow(rules(line=None, drained=True))
     assert await site.call() == 503

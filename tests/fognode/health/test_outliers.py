@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fognode.health.outliers import LONGEST_PAUSE, SHORTEST_RUN, Outliers
-from fognode.model.measurements import Place
+from fognode.model.measurements import Tier
 
-ORDER = (Place.LOCAL, "b", "c", "d", Place.CLOUD)
+ORDER = (Tier.LOCAL, "b", "c", "d", Tier.CLOUD)
 
 
 class Traffic:
@@ -41,15 +41,13 @@ def share(sent, test):
 def test_a_black_hole_is_ejected_at_once_tried_ever_less_often_and_let_back():
     traffic = Traffic()
     traffic.run(5)
-    failures = [at for _, failed, at in traffic.run(120, {Place.LOCAL: 1}) if failed]
+    failures = [at for _, failed, at in traffic.run(120, {Tier.LOCAL: 1}) if failed]
     pauses = [later - at for at, later in pairwise(failures[SHORTEST_RUN - 1 :])]
     assert pauses == pytest.approx([1, 2, 4, 8, *[LONGEST_PAUSE] * 6], abs=0.05)
-    assert traffic.run(round(LONGEST_PAUSE) + 1)[-1][0] is Place.LOCAL
+    assert traffic.run(round(LONGEST_PAUSE) + 1)[-1][0] is Tier.LOCAL
 
 
-@pytest.mark.parametrize(
-    "broken", [{Place.LOCAL: 0.3}, {Place.LOCAL: 1, "b": 1}, {Place.LOCAL: 0.6, "b": 0.3}]
-)
+@pytest.mark.parametrize("broken", [{Tier.LOCAL: 0.3}, {Tier.LOCAL: 1, "b": 1}, {Tier.LOCAL: 0.6, "b": 0.3}])
 def test_destinations_that_fail_some_or_all_requests_lose_their_traffic(broken):
     assert share(Traffic().run(120, broken), lambda _, failed: failed) < 0.015
 
@@ -57,23 +55,23 @@ def test_destinations_that_fail_some_or_all_requests_lose_their_traffic(broken):
 @pytest.mark.parametrize("usable", [ORDER, ORDER[::4]])
 @pytest.mark.parametrize("bad", [0.03, 0.3, 0.7, 1.0])
 def test_requests_that_fail_everywhere_are_not_blamed_on_a_server(usable, bad):
-    assert share(Traffic(usable).run(300, everywhere=bad), lambda to, _: to is Place.LOCAL) > 0.93
+    assert share(Traffic(usable).run(300, everywhere=bad), lambda to, _: to is Tier.LOCAL) > 0.93
 
 
 def test_a_broken_server_is_found_among_users_bad_requests():
     traffic = Traffic()
     traffic.run(30, everywhere=0.2)
-    assert share(traffic.run(60, {Place.LOCAL: 1}, everywhere=0.2), lambda to, _: to is Place.LOCAL) < 0.05
+    assert share(traffic.run(60, {Tier.LOCAL: 1}, everywhere=0.2), lambda to, _: to is Tier.LOCAL) < 0.05
 
 
 def test_one_neighbours_failures_are_its_own_to_judge():
     outliers = Outliers()
     outliers.tick(ORDER, 1.0, 0.0)
     for _ in range(100):
-        outliers.add(Place.LOCAL, True, "b", 0.0)
+        outliers.add(Tier.LOCAL, True, "b", 0.0)
     assert not outliers.ejected
-    outliers.add(Place.LOCAL, True, "c", 0.0)
-    assert list(outliers.ejected) == [Place.LOCAL]
+    outliers.add(Tier.LOCAL, True, "c", 0.0)
+    assert list(outliers.ejected) == [Tier.LOCAL]
 
 
 @given(st.lists(st.tuples(st.sets(st.sampled_from(ORDER), min_size=1), st.integers(0, 60)), max_size=12))

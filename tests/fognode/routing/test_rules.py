@@ -13,14 +13,14 @@ from fognode.control.routes import Routes
 from fognode.haproxy.render.choice import NEVER
 from fognode.haproxy.render.rulemap import map_entries
 from fognode.health.half_open import FOR_TIMING
-from fognode.model.measurements import Outcome, Place, Reading, Sample
+from fognode.model.measurements import Outcome, Sample, Stats, Tier
 from fognode.model.site import Site
-from fognode.routing import prices
-from fognode.routing.prices import economy_of, line_at
+from fognode.routing import curves as prices
+from fognode.routing.curves import curve_at, economy_of
 from fognode.routing.router import SLOW_START_SECONDS, UNPLANNED_MARKUP, Router
 from protocol.solver.rounds import Objective
 
-EVERYTHING = frozenset({Place.LOCAL, Place.CLOUD, "b", "c"})
+EVERYTHING = frozenset({Tier.LOCAL, Tier.CLOUD, "b", "c"})
 
 
 def site_of(**values):
@@ -51,7 +51,7 @@ def exact_costs(workers, gain, rate, load, states=400):
 def test_a_line_is_the_exact_cost_at_an_empty_server_and_at_a_full_one(monkeypatch, workers, gain):
     monkeypatch.setattr(prices, "CHARGED_SHARE", 1.0)
     monkeypatch.setattr(prices, "LOAD_SHARE", 1.0)
-    line = line_at(economy_of(site_of(workers=workers, batch_gain=gain, cloud_rtt_ms=1e4), Objective()), 300)
+    line = curve_at(economy_of(site_of(workers=workers, batch_gain=gain, cloud_rtt_ms=1e4), Objective()), 300)
     exact = exact_costs(workers, gain, 400, 300)
     for present in (0, *range(workers - 1, 12)):
         assert line.cost(present) == pytest.approx(exact[present], rel=1e-6)
@@ -119,19 +119,19 @@ class Clocked:
         stated = Stated(site_of(**FIRST_GUESSES), frozenset(FIRST_GUESSES), {"b": None, "c": None})
         self.router, self.now, self.arrivals = Router(stated, 0.0), 0.0, 0
 
-    def second(self, up=EVERYTHING, served=(Place.LOCAL,), arrivals=100):
+    def second(self, up=EVERYTHING, served=(Tier.LOCAL,), arrivals=100):
         self.now, self.arrivals = self.now + 1, self.arrivals + arrivals
         for destination in served:
             self.router.add(Sample(destination, Outcome.SERVED, 0.05), self.now)
-        sent = dict.fromkeys(EVERYTHING, 0) | {Place.LOCAL: self.arrivals}
-        self.router.read(Reading("run", self.arrivals, sent, up, 0), self.now)
+        sent = dict.fromkeys(EVERYTHING, 0) | {Tier.LOCAL: self.arrivals}
+        self.router.read(Stats("run", self.arrivals, sent, up, 0), self.now)
         return self.router.rules(None, Objective(), self.now)
 
 
 def test_a_server_that_comes_back_is_started_slowly_and_one_that_was_there_is_not():
     site = Clocked()
     assert [site.second().cap for _ in range(10)] == [None] * 10
-    site.second(up=EVERYTHING - {Place.LOCAL}, served=())
+    site.second(up=EVERYTHING - {Tier.LOCAL}, served=())
     caps = [site.second().cap for _ in range(round(SLOW_START_SECONDS) + 1)]
     rates = [cap.rate for cap in caps if cap]
     assert len(rates) >= 8 and rates == sorted(rates) and rates[0] < rates[-1] / 5
@@ -140,10 +140,10 @@ def test_a_server_that_comes_back_is_started_slowly_and_one_that_was_there_is_no
 
 def test_a_shunned_destination_gets_a_trial_only_if_it_could_be_better_and_traffic_can_spare_one():
     site = Clocked()
-    site.router.learner.distances[Place.CLOUD].add_probe(0.02)
+    site.router.learner.distances[Tier.CLOUD].add_probe(0.02)
     site.router.learner.distances["b"].add_probe(0.5)
     tried = {found.trial.destination for _ in range(40) if (found := site.second()).trial}
-    assert Place.CLOUD in tried and "b" not in tried
+    assert Tier.CLOUD in tried and "b" not in tried
     numbers = {found.trial.number for _ in range(500) if (found := site.second(served=(), arrivals=1)).trial}
     assert 0 < len(numbers) <= 500 / FOR_TIMING + 2
 
@@ -154,7 +154,7 @@ def test_a_site_with_no_service_and_no_cloud_is_not_taken_for_a_broken_one():
     )
     router = Router(stated, 0.0)
     for second in range(1, 9):
-        router.read(Reading("run", 50 * second, {"b": 50 * second}, frozenset("b"), 0), second)
+        router.read(Stats("run", 50 * second, {"b": 50 * second}, frozenset("b"), 0), second)
     found = router.rules(None, Objective(), 9.0)
     assert (router.is_down, found.line, found.hops.keys(), found.cloud) == (False, None, {"b"}, 10)
 
@@ -170,7 +170,7 @@ def test_the_mode_says_how_work_is_being_shared():
     site, alone = Clocked(), structs.replace(plan(), mode="stand_alone")
     site.second()
     assert (site.router.sharing(plan()), site.router.sharing(alone)) == ("plan", "quotes")
-    site.second(up=frozenset(Place))
+    site.second(up=frozenset(Tier))
     assert site.router.sharing(alone) == "alone"
 
 
@@ -179,7 +179,7 @@ def test_a_trial_is_followed_at_once_only_if_it_was_served_quickly(outcome, foll
     site = Clocked()
     for _ in range(30):
         site.second()
-    site.router.add(Sample(Place.LOCAL, Outcome.SERVED, 0.03), site.now)
+    site.router.add(Sample(Tier.LOCAL, Outcome.SERVED, 0.03), site.now)
     next(found for _ in range(10) if (found := site.second(served=())).trial)
-    site.router.add(Sample(Place.LOCAL, outcome, 0.03), site.now)
+    site.router.add(Sample(Tier.LOCAL, outcome, 0.03), site.now)
     assert (site.router.rules(None, Objective(), site.now).trial is not None) == followed

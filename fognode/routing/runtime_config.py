@@ -24,13 +24,13 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
-from fognode.health.half_open import Trial
+from fognode.health.half_open import HalfOpen
 from fognode.model.demand import Demand
 from fognode.model.measurements import Destination
-from fognode.routing.prices import Line
+from fognode.routing.curves import Curve
 
-QUOTE_SECONDS = 0.5  # between the health checks that fetch a neighbour's quote
-QUOTE_MEMORY = 16  # quotes in the running mean of others' requests
+REPORT_SECONDS = 0.5  # between the health checks that fetch a neighbour's quote
+REPORT_MEMORY = 16  # quotes in the running mean of others' requests
 CROWD = 1.3  # others choose a server when it looks free, just as this site does, so they are met more often
 
 REFUSAL_BURSTS = 2  # at this debt, a neighbour's request is turned away if it can be tried elsewhere
@@ -39,7 +39,7 @@ MOST_BURSTS = 4  # debt beyond this is forgiven, so that a jump of the clock can
 EJECTED_SECONDS = 1e5  # added to an ejected destination's cost. It is still used if nothing else is up
 
 
-class Hop(Struct, frozen=True):
+class Link(Struct, frozen=True):
     """A link that requests may cross."""
 
     rtt: float
@@ -63,29 +63,29 @@ class Capacity(Struct, frozen=True, kw_only=True):
     cap: float = 0.0
 
 
-class Limits(Struct, frozen=True):
+class ClassLimits(Struct, frozen=True):
     """When one class is refused. The links that it may cross are fixed, and so are part of the wiring."""
 
     refusal: float | None  # what that costs, or None if it may go to the cloud
     endurance: float = MOST_BURSTS**2 + 1
 
 
-def limits_of(demands: Sequence[Demand]) -> dict[str, Limits]:
+def limits_of(demands: Sequence[Demand]) -> dict[str, ClassLimits]:
     """Endurances lie between the debt that turns others to the cloud and that which turns all away."""
     ranked = sorted({own.refusal_ms for own in demands if not own.cloud})
     limits = {}
     for own in demands:
-        limits[own.name] = Limits(None)
+        limits[own.name] = ClassLimits(None)
         if not own.cloud:
             bursts = 1 + (REFUSAL_BURSTS - 1) * (ranked.index(own.refusal_ms) + 1) / (len(ranked) + 0.1)
-            limits[own.name] = Limits(own.refusal_ms / 1000, bursts**2)
+            limits[own.name] = ClassLimits(own.refusal_ms / 1000, bursts**2)
     return limits
 
 
-class Rules(Struct, frozen=True, kw_only=True):
+class RuntimeConfig(Struct, frozen=True, kw_only=True):
     """All that a proxy needs to route by."""
 
-    line: Line | None  # None shuts this site's server
+    line: Curve | None  # None shuts this site's server
     observing: bool = False  # all of the site's own requests go to its server, and no neighbour's
     drained: bool = False  # a shut server is otherwise still used when all else is down
     capacity: Capacity | None = None
@@ -93,9 +93,9 @@ class Rules(Struct, frozen=True, kw_only=True):
     cloud: float  # with no cloud, the cost above which a request is refused
     uploaded: float = 0.0  # the share of the slow uploads at this site's server that count as being there
     cloud_keeps_connections: bool = False  # while they are idle, for a minute or more
-    hops: dict[str, Hop] = {}
-    classes: dict[str, Limits] = {}
+    hops: dict[str, Link] = {}
+    classes: dict[str, ClassLimits] = {}
     ejected: frozenset[Destination] = frozenset()
-    trial: Trial | None = None
+    trial: HalfOpen | None = None
     sampled_here: float = 1.0  # the share of requests to report, of those that this site serves
     sampled_away: float = 1.0  # and of the rest

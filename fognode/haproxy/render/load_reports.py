@@ -1,9 +1,9 @@
-"""Giving and hearing quotes, and the pressure that holds a cap. `fognode.routing.rules` explains both.
+"""Giving and hearing load reports, and the pressure that holds a cap.
 
 A quote is a header of whole numbers between slashes. A released proxy gives and reads the first four.
 """
 
-from fognode.haproxy.names import NOT_WORK, QUOTE_HEADER, REPEATABLE, SERVICE, UPLOADS
+from fognode.haproxy.names import LOAD_REPORT_HEADER, LONG_LIVED, REPEATABLE, SERVICE, UPLOADS
 from fognode.haproxy.render.language import (
     AFTER_RESPONSE,
     CHECK,
@@ -15,7 +15,7 @@ from fognode.haproxy.render.language import (
     let,
     rule,
 )
-from fognode.routing.rules import MOST_BURSTS, QUOTE_MEMORY
+from fognode.routing.runtime_config import MOST_BURSTS, REPORT_MEMORY
 
 _FIELDS = ("base", "step", "held", "pressure", "free", "present", "spent")
 _KEPT = ("base", "step", "pressure", "free")
@@ -23,16 +23,16 @@ LINK_VARIABLES = (*_KEPT, "others", "open")
 
 
 def field(name: str) -> str:
-    return f"res.hdr({QUOTE_HEADER}),word({_FIELDS.index(name) + 1},/),add(0)"
+    return f"res.hdr({LOAD_REPORT_HEADER}),word({_FIELDS.index(name) + 1},/),add(0)"
 
 
 def at_work(backend: str, into: str, phase: str = REQUEST) -> list[str]:
     """Set `into` to the requests that are at a destination, or on their way, and are work."""
     other = f"be_conn({backend}{REPEATABLE})"
     if backend == SERVICE:  # some of the slow uploads have all arrived by now, but not which
-        other = f"str({UPLOADS}),table_conn_cur({NOT_WORK}),mul({into}.share),div(1000)"
+        other = f"str({UPLOADS}),table_conn_cur({LONG_LIVED}),mul({into}.share),div(1000)"
     return [
-        let(into, f"str({backend}),table_conn_cur({NOT_WORK})", phase=phase),
+        let(into, f"str({backend}),table_conn_cur({LONG_LIVED})", phase=phase),
         let(into, f"be_conn({backend}),sub({into})", phase=phase),
         *([let(f"{into}.share", rule("uploaded"), phase=phase)] if backend == SERVICE else []),
         let(into, f"{other},add({into})", phase=phase),
@@ -68,7 +68,7 @@ def give_quote() -> list[str]:
     return [
         *pressure(AFTER_RESPONSE),
         *at_work(SERVICE, "txn.present", AFTER_RESPONSE),
-        f"{AFTER_RESPONSE} set-header {QUOTE_HEADER} {'/'.join(f'%[{value}]' for value in values.values())}",
+        f"{AFTER_RESPONSE} set-header {LOAD_REPORT_HEADER} " + "/".join(f"%[{v}]" for v in values.values()),
     ]
 
 
@@ -82,7 +82,9 @@ def hear_quote(link: str, phase: str) -> list[str]:
         let(theirs, f"var({others})", phase=phase),
         let(theirs, f"{field('present')},mul(1000),sub({ours})", phase=phase),
         at_least(theirs, phase=phase),
-        let(others, f"var({others}),mul({QUOTE_MEMORY - 1}),add({theirs}),div({QUOTE_MEMORY})", phase=phase),
+        let(
+            others, f"var({others}),mul({REPORT_MEMORY - 1}),add({theirs}),div({REPORT_MEMORY})", phase=phase
+        ),
     ]
 
 

@@ -27,7 +27,7 @@ CHARGED_SHARE = 0.7
 LOAD_SHARE = 0.96
 
 
-class Line(Struct, frozen=True):
+class Curve(Struct, frozen=True):
     """The cost of a request at one server."""
 
     base: float  # while there is room
@@ -52,7 +52,7 @@ def economy_of(site: Site, objective: Objective) -> Economy:
     return Economy(curve, float(cloud[0]), float(curve.load_at(cloud)[0]))
 
 
-def line_at(economy: Economy, load: float) -> Line:
+def curve_at(economy: Economy, load: float) -> Curve:
     """The line of a server that carries `load` requests/s."""
     queues = economy.curve.queues
     rate, workers, gain = float(queues.service_rate[0]), int(queues.workers[0]), float(queues.gain[0])
@@ -66,4 +66,4 @@ def line_at(economy: Economy, load: float) -> Line:
     base, step = charged(backlog / load, alone), charged(drain, 1 / rate)
     last_worker = charged((gain * (workers + load * drain) - backlog) * drain, alone)
     free = max(workers - 1 - (last_worker - base) / step, 0.0)
-    return Line(base + float(economy.curve.per_request[0]), step, free)
+    return Curve(base + float(economy.curve.per_request[0]), step, free)
