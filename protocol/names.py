@@ -1,5 +1,6 @@
 """What a node, a service or a class may be called, everywhere from a scenario file to the wire."""
 
+import hashlib
 import unicodedata
 
 MAX_NAME_LENGTH = 128
@@ -23,3 +24,8 @@ def name_fault(name: str) -> str | None:
 def about_service(service: str, text: str) -> str:
     """A line for the log, which names its service unless that is the default one."""
     return text if service == DEFAULT else f"service {service!r}: {text}"
+
+
+def digest(text: str) -> str:
+    """A short and harmless stand-in for a name."""
+    return hashlib.sha256(text.encode()).hexdigest()[:12]

@@ -5,12 +5,11 @@ the configuration is put together, and `scoped` then replaces that with the serv
 names no service has no prefix.
 """
 
-import hashlib
 import re
 
 from fognode.config.proxy import StaticConfig
 from fognode.model.measurements import Destination, Label, Tier
-from protocol.names import DEFAULT
+from protocol.names import DEFAULT, digest
 
 CONFIGURATION_NAME = "haproxy.cfg"
 MAP_NAME = "rules.map"
@@ -41,10 +40,6 @@ CAPACITY_HEADER = "Fogward-Capacity"  # on the answer to a neighbour's health ch
 NOT_RUN = 425
 
 
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
-
-
 def backend_of(destination: Destination) -> str:
     """A neighbour's is readable where its id allows, and always harmless."""
     if isinstance(destination, Tier):
@@ -54,11 +49,6 @@ def backend_of(destination: Destination) -> str:
 
 def key_of(label: Label) -> str:
     return digest(repr(tuple(label)))
-
-
-def code_of(backend: str) -> int:
-    """A backend as a number, for the map."""
-    return int(digest(backend), 16) + 1
 
 
 def class_key(name: str) -> str:

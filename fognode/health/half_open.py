@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from typing import final
 
 from msgspec import Struct
 
@@ -13,6 +14,7 @@ AFTER_FAILURE, FOR_TIMING = 10, 25
 PATIENCE_SECONDS = 2.0  # for which a trial that no request has taken keeps the others waiting
 
 
+@final
 class HalfOpen(Struct, frozen=True):
     """One request that is to go to `destination` whatever it costs. A new `number` asks for another."""
 

@@ -14,8 +14,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from msgspec import Struct
 
+from fognode.model.capacity import Curve
 from fognode.model.cost import CostCurve
 from fognode.model.site import Site
 from fognode.model.standalone import cloud_cost
@@ -25,17 +25,6 @@ from protocol.solver.rounds import Objective
 # response is flat to about 1% for shares from 0.6 to 0.85, and for loads from 0.9 to 1 times the true one.
 CHARGED_SHARE = 0.7
 LOAD_SHARE = 0.96
-
-
-class Curve(Struct, frozen=True):
-    """The cost of a request at one server."""
-
-    base: float  # while there is room
-    step: float  # for each request there beyond `free`
-    free: float = 0.0
-
-    def cost(self, present: float) -> float:
-        return self.base + self.step * max(present - self.free, 0.0)
 
 
 class Economy(NamedTuple):
@@ -53,7 +42,7 @@ def economy_of(site: Site, objective: Objective) -> Economy:
 
 
 def curve_at(economy: Economy, load: float) -> Curve:
-    """The line of a server that carries `load` requests/s."""
+    """The cost curve of a server that carries `load` requests/s."""
     queues = economy.curve.queues
     rate, workers, gain = float(queues.service_rate[0]), int(queues.workers[0]), float(queues.gain[0])
     load = max(LOAD_SHARE * min(load, economy.fullest), 1e-9 * rate)

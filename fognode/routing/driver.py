@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Protocol
 
 from fognode.config.proxy import StaticConfig
+from fognode.model.capacity import Capacity
 from fognode.model.measurements import Answer, Sample, Stats, Timing
-from fognode.routing.runtime_config import Capacity, RuntimeConfig
+from fognode.routing.runtime_config import RuntimeConfig
 from protocol.errors import FogwardError
 
 

@@ -1,6 +1,7 @@
 """One service's routing: traffic and a plan in, rules out. The daemon and the simulator share it."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal, get_args
 
 from msgspec import structs
@@ -11,12 +12,15 @@ from fognode.estimation.estimate import ServerModel
 from fognode.estimation.learner import Learner
 from fognode.health.half_open import HalfOpenSchedule
 from fognode.health.outliers import Outliers
+from fognode.model.capacity import Capacity, Curve
 from fognode.model.cost import money_cost
+from fognode.model.demand import Demand
 from fognode.model.limits import STABLE_SHARE
 from fognode.model.measurements import Destination, Outcome, Sample, Stats, Tier
 from fognode.model.site import Site
-from fognode.routing.curves import Curve, Economy, curve_at, economy_of
-from fognode.routing.runtime_config import Cap, Capacity, Link, RuntimeConfig, limits_of
+from fognode.routing.curves import Economy, curve_at, economy_of
+from fognode.routing.policy import TURN_AWAY_BURSTS
+from fognode.routing.runtime_config import Cap, ClassLimits, Link, RuntimeConfig
 from fognode.routing.sampling import Sampling
 from protocol.solver.rounds import Objective
 
@@ -141,15 +145,16 @@ class Router:
         measured = learner.loads[Tier.LOCAL].value
         rules = RuntimeConfig(
             capacity=self._capacity(site, economy, planned) if is_open else None,
-            line=self._line(economy, planned if measured is None else measured) if is_open else None,
+            cost=self._line(economy, planned if measured is None else measured) if is_open else None,
             cap=self._cap(site, economy, planned, self.warmth(now)) if is_open else None,
             cloud=economy.cloud,
             uploaded=learner.uploaded_share,
             cloud_keeps_connections=self.cloud_keeps_connections,
-            hops=self._hops(plan, objective),
+            links=self._hops(plan, objective),
+            cloud_time=learner.cloud_ms / 1000,
             classes=limits_of(learner.demands),
             ejected=frozenset(self.outliers.ejected),
-            trial=self._trials.current,
+            half_open=self._trials.current,
             sampled_here=self._sampling[0].share,
             sampled_away=self._sampling[1].share,
         )
@@ -161,10 +166,10 @@ class Router:
         economy = economy_of(structs.replace(site, arrival_rate=0.0), Objective())
         is_open = not self.drained and bool(economy.curve.cap[0] > 0)
         rules = RuntimeConfig(
-            line=curve_at(economy, site.arrival_rate) if is_open else None,
+            cost=curve_at(economy, site.arrival_rate) if is_open else None,
             cap=self._cap(site, economy, site.arrival_rate, 1.0) if is_open else None,
             cloud=economy.cloud,
-            hops={
+            links={
                 name: Link(ms / 1000)
                 for name, ms in rtt_ms.items()
                 if name not in self.learner.stated.inbound_only
@@ -183,7 +188,7 @@ class Router:
 
     def _as_ordered(self, rules: RuntimeConfig) -> RuntimeConfig:
         if self.observing:
-            return structs.replace(rules, observing=True, cap=None, trial=None)
+            return structs.replace(rules, observing=True, cap=None, half_open=None)
         return structs.replace(rules, drained=self.drained)
 
     def _capacity(self, site: Site, economy: Economy, planned: float) -> Capacity | None:
@@ -270,3 +275,13 @@ class Router:
             if round_trip is not None and round_trip < usual and not stated:
                 silences[destination] = REMOTE_SILENCE_SECONDS
         self._trials.offer(self.outliers, silences, now)
+
+
+def limits_of(demands: Sequence[Demand]) -> dict[str, ClassLimits]:
+    """Thresholds lie between the backlog that turns others to the cloud and that which turns all away."""
+    ranked = sorted({own.refusal_ms for own in demands if not own.cloud})
+    limits = {}
+    for own in (own for own in demands if not own.cloud):
+        bursts = 1 + (TURN_AWAY_BURSTS - 1) * (ranked.index(own.refusal_ms) + 1) / (len(ranked) + 0.1)
+        limits[own.name] = ClassLimits(own.refusal_ms / 1000, shed_threshold=bursts**2)
+    return limits

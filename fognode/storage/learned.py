@@ -10,10 +10,9 @@ from fognode.config.proxy import StaticConfig
 from fognode.estimation.estimate import ServerModel
 from fognode.estimation.learner import Learner
 from fognode.estimation.levels import LONGEST, SHORTEST
-from fognode.haproxy.names import digest
 from fognode.model.site import MAX_WORKERS, Gain, Workers
 from protocol.errors import FogwardError
-from protocol.names import DEFAULT
+from protocol.names import DEFAULT, digest
 from protocol.runtime.stored import Stored, read_stored, write_stored
 
 log = logging.getLogger("fognode")

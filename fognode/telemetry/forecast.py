@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 from msgspec import structs
 
+from fognode.model.capacity import Capacity
 from fognode.model.site import Site
 from fognode.routing.curves import curve_at, economy_of
 from fognode.routing.router import BURST_REQUESTS
-from fognode.routing.runtime_config import Capacity
 from protocol.solver.rounds import Objective
 
 REQUESTS, WARM_UP = 4000, 1000
@@ -75,7 +75,11 @@ class _Server:
         while self._ends and self._ends[0] <= now:
             heappop(self._ends)
         bursts = (self._paid - now) / (BURST_REQUESTS * self._interval) if self._paid > now else 0.0
-        return self._line.cost(len(self._ends)) + self._cloud * bursts**2
+        return (
+            self._line.base
+            + self._line.step * max(len(self._ends) - self._line.free, 0)
+            + self._cloud * bursts**2
+        )
 
     def expected(self, now: float) -> float:
         """The time of a request that came now."""

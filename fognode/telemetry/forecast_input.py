@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean, pvariance
 
 from fognode.control.routes import Routes
+from fognode.model.capacity import Capacity
 from fognode.model.measurements import Outcome, Sample, Tier
 from fognode.routing.router import Router
-from fognode.routing.runtime_config import Capacity, RuntimeConfig
+from fognode.routing.runtime_config import RuntimeConfig
 from fognode.telemetry.forecast import ForecastInput, Neighbour, Users, like
 
 KEPT, ENOUGH = 200, 5  # requests
@@ -50,7 +51,7 @@ def forecast_input(
         return None
     known = own or next((each for each in told.values() if each.seconds), None)
     neighbours = []
-    for name, hop in rules.hops.items():
+    for name, hop in rules.links.items():
         capacity = told.get(name)
         if capacity is None and own is not None and name in router.usable:  # an older release tells nothing
             capacity = Capacity(load=routes.forward.get(name, 0.0))

@@ -4,22 +4,21 @@ Whatever a user wrote crosses from HAProxy in hexadecimal, so it cannot end a fi
 """
 
 from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import ACCESS, HOP_HEADER, ID_HEADER, SERVICE
-from fognode.haproxy.render.choice import IS_OBSERVING, IS_OPEN
+from fognode.haproxy.names import ACCESS, HOP_HEADER, ID_HEADER
+from fognode.haproxy.render.bindings import reported
 from fognode.haproxy.render.language import (
     NOW,
     RESPONSE,
     has_header,
-    is_set,
     let,
     rule,
     section,
     test,
     when,
 )
-from fognode.haproxy.render.load_reports import field
 from fognode.haproxy.render.samples import FORMAT, TO_SAMPLES
-from fognode.haproxy.render.servers import is_up
+from fognode.haproxy.render.script import Script
+from fognode.routing import inputs, policy
 
 LONGEST_LINE, LONGEST_PATH = 4096, 1024  # bytes
 
@@ -75,27 +74,27 @@ def note_request(wiring: StaticConfig) -> list[str]:
     return [let("txn.arrived", NOW), identify(), *texts]
 
 
-def note_reason(wiring: StaticConfig) -> list[str]:
-    """After a choice: why the request left this site's server. A later rule overrides an earlier one."""
-    if not wiring.access_log:
-        return []
-    away = f"!{{ var(txn.to) -m str {SERVICE} }}"
+def with_reason(wiring: StaticConfig, placed: Script) -> list[str]:
+    """The rules that place a request, and then why it left this site's server. The last reason counts."""
+    away = ~inputs.IS_SERVED_HERE
     reasons = {
-        "busy": [away],
-        "capped": [away, is_set("txn.pressure")],
-        "ejected": [away, test(rule(f"{SERVICE}.ejected"), "gt 0")],
-        "down" if wiring.service else "no_service": [away, f"!{is_up(SERVICE)}"],
-        **({"shut": [away, f"!{IS_OPEN}"]} if wiring.service else {}),
-        "drained": [away, test(rule("drained"), "eq 1")],
-        "trial": [is_set("txn.trial")],
+        "busy": away,
+        "capped": away & (policy.LEVEL > 0),
+        "ejected": away & (inputs.EJECTED > 0),
+        "down" if wiring.service else "no_service": away & ~inputs.IS_UP,
+        **({"shut": away & ~inputs.IS_OPEN} if wiring.service else {}),
+        "drained": away & inputs.IS_DRAINED,
+        "trial": policy.IS_HALF_OPEN,
     }
-    return [let("txn.reason", f"str({reason})", *conditions) for reason, conditions in reasons.items()]
+    for reason, condition in reasons.items() if wiring.access_log else ():
+        placed.let("txn.reason", f"str({reason})", condition)
+    return placed.lines
 
 
 def note_observing(wiring: StaticConfig) -> list[str]:
-    return [let("txn.reason", "str(observing)", IS_OBSERVING)] if wiring.access_log else []
+    return [let("txn.reason", "str(observing)", test(rule("observing"), "eq 1"))] if wiring.access_log else []
 
 
 def note_time_there(wiring: StaticConfig) -> list[str]:
     """For a link, before its quote is removed."""
-    return [let("txn.spent", field("spent"), phase=RESPONSE)] if wiring.access_log else []
+    return [let("txn.spent", reported("spent"), phase=RESPONSE)] if wiring.access_log else []

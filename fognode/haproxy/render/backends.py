@@ -14,6 +14,7 @@ from fognode.config.proxy import Pool, StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.names import CLOUD, FALLBACK, HOP_HEADER, LONG_LIVED, RETRY_HEADER, SERVICE
 from fognode.haproxy.render import access, counters, servers
+from fognode.haproxy.render.bindings import binding, reported
 from fognode.haproxy.render.checks import LINK_CHECKED, UPSTREAM_CHECKED, link_check, upstream_check
 from fognode.haproxy.render.language import (
     IDEMPOTENT,
@@ -28,10 +29,13 @@ from fognode.haproxy.render.language import (
     test,
     when,
 )
-from fognode.haproxy.render.load_reports import at_work, field, hear_quote
+from fognode.haproxy.render.routing import hear_load_report
 from fognode.haproxy.render.samples import SAMPLED, grpc_status, sampling, unsampled
+from fognode.haproxy.render.script import Script
 from fognode.haproxy.render.servers import Resolved, Slot, inner_protocol, inner_socket, server_line, slots_of
 from fognode.model.measurements import Tier
+from fognode.routing.inputs import IN_FLIGHT
+from protocol.names import digest
 
 # A request that meets a server closing an idle connection is lost, and a POST cannot be sent again. So idle
 # connections are closed well within the shortest timeouts in use, unless the server is known to keep them.
@@ -42,6 +46,7 @@ PEER_POOL = "pool-purge-delay 2s"
 AFTER_SERVICE, AFTER_CLOUD, AFTER_REFUSAL, AFTER_BROKEN = SERVICE, CLOUD, "refusal", "broken"
 RELAY = "relay"
 
+_RETRYING = "retry-on conn-failure empty-response", f"http-request disable-l7-retry unless {IDEMPOTENT}"
 _FALLBACK_ID = 100_000
 _NOT_FALLBACK = f"!{{ srv_id {_FALLBACK_ID} }}"
 
@@ -60,17 +65,20 @@ def _service(wiring: StaticConfig, resolved: Resolved) -> str:
     """Users' and neighbours' requests share it, so that one count shows the whole queue."""
     if wiring.service is None:
         return section(f"backend {SERVICE}", [counters.track(names.REFUSED), refusal(wiring)])
-    slots = slots_of(wiring, Tier.LOCAL)
+    slots, counting = slots_of(wiring, Tier.LOCAL), Script(binding(wiring, Tier.LOCAL))
+    counting.let("txn.found", counting.value(IN_FLIGHT))
     lines = [
         *upstream_check(wiring, wiring.service),
         *sampling(wiring, "sampled.here"),
-        *(when(line, SAMPLED) for line in at_work(SERVICE, "txn.found")),
         when(
             f"http-request track-sc2 str({names.UPLOADS}) table {LONG_LIVED}",
             test("var(txn.long_lived)", "gt 1"),
         ),
         *_common(wiring, SERVICE),
         _sign(quote(wiring.site, safe="").replace("%", "%%")),
+        *_RETRYING,
+        f"http-request allow unless {SAMPLED}",
+        *counting.lines,
         *_pool(wiring, wiring.service, slots, resolved, f"{BRIEF_POOL} {UPSTREAM_CHECKED}", AFTER_SERVICE),
         when("force-persist", is_set("txn.forced")),
         when(f"use-server {slots[0].name}", is_set("txn.forced")),
@@ -86,6 +94,7 @@ def _cloud(wiring: StaticConfig, cloud: Pool, resolved: Resolved, lasting: bool)
         *([f"http-request set-header Host {cloud.host}"] if cloud.host else []),
         *_common(wiring, CLOUD),
         _sign("cloud"),
+        *_RETRYING,
     ]
     if lasting:
         lines += _pool(wiring, cloud, slots, resolved, LASTING_POOL, AFTER_CLOUD, tracks=CLOUD)
@@ -104,11 +113,8 @@ def _pool(
     tracks: str | None = None,
 ) -> list[str]:
     """A retry goes to another replica if there is one, and otherwise to the fallback."""
-    lines = ["retry-on conn-failure empty-response", f"http-request disable-l7-retry unless {IDEMPOTENT}"]
-    if alone := len(slots) == 1:
-        lines += _first_choice(slots)
-    else:
-        lines += ["balance leastconn", "retries 2"]
+    alone = len(slots) == 1
+    lines = _first_choice(slots) if alone else ["balance leastconn", "retries 2"]
     for slot in slots:
         own = f"{servers.upstream_options(wiring, upstream, slot.address)} {options}{' weight 0' * alone}"
         lines.append(server_line(slot, resolved, own, tracks))
@@ -125,7 +131,7 @@ def _link(wiring: StaticConfig, neighbour: str, resolved: Resolved) -> list[str]
     options = f"{servers.link_options(wiring)} {PEER_POOL} weight 0"
     tag = names.tag_of(wiring)
     hop = (
-        names.digest(wiring.site),
+        digest(wiring.site),
         f"%[{rule(f'{link}.rtt')}]",
         "%[var(txn.may_refuse,0)]",
         "%[var(txn.long_lived,0)]",
@@ -139,10 +145,10 @@ def _link(wiring: StaticConfig, neighbour: str, resolved: Resolved) -> list[str]
         *[f"http-request set-header {names.SERVICE_HEADER} {tag}"] * (tag is not None),
         *_common(wiring, link),
         *access.note_time_there(wiring),
-        *hear_quote(link, RESPONSE),
+        *hear_load_report(wiring, neighbour, RESPONSE),
         let("txn.retried", "int(1)", has_header(RETRY_HEADER, "res"), phase=RESPONSE),
         let("txn.sized", "int(1)", has_header("content-length", "res"), phase=RESPONSE),
-        let("res.spent", field("spent"), SAMPLED, phase=RESPONSE),
+        let("res.spent", reported("spent"), SAMPLED, phase=RESPONSE),
         let(
             "txn.link", f"{NOW},sub(txn.start),sub(res.spent)", "{ var(res.spent) -m found }", phase=RESPONSE
         ),
@@ -162,7 +168,7 @@ def _link(wiring: StaticConfig, neighbour: str, resolved: Resolved) -> list[str]
     ]
     relayed = [server_line(slot, resolved, options, tracks=link) for slot in slots]
     return [
-        section(f"backend {link}", [*link_check(link, tag), *sending, *unless_run, *direct]),
+        section(f"backend {link}", [*link_check(wiring, neighbour), *sending, *unless_run, *direct]),
         section(f"backend {link}{names.REPEATABLE}", [*sending, *repeatable]),
         section(f"backend {link}{names.RELAYED}", [*unless_run, *relayed]),
     ]

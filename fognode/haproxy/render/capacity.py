@@ -2,8 +2,8 @@
 
 from fognode.haproxy.names import CAPACITY_HEADER
 from fognode.haproxy.render.language import CHECK, NANO, let, rule
+from fognode.model.capacity import Capacity
 from fognode.model.site import MAX_WORKERS
-from fognode.routing.runtime_config import Capacity
 
 # What each field is multiplied by, to make a whole number, and the most of it that is believed.
 _FIELDS = {

@@ -1,10 +1,10 @@
 """Health checks: of a service or the cloud over HTTP or gRPC, and of a neighbour's proxy."""
 
 from fognode.config.proxy import HEALTH_PATH, Pool, StaticConfig
-from fognode.haproxy.names import SERVICE_HEADER
+from fognode.haproxy.names import SERVICE_HEADER, backend_of, tag_of
 from fognode.haproxy.render.capacity import hear_capacity
 from fognode.haproxy.render.language import CHECK, let
-from fognode.haproxy.render.load_reports import hear_quote
+from fognode.haproxy.render.routing import hear_load_report
 from fognode.health.probes import H2_PREFACE, h2_frame
 from fognode.routing.runtime_config import REPORT_SECONDS
 
@@ -28,11 +28,12 @@ def upstream_check(wiring: StaticConfig, upstream: Pool) -> list[str]:
     ]
 
 
-def link_check(link: str, tag: str | None) -> list[str]:
+def link_check(wiring: StaticConfig, neighbour: str) -> list[str]:
     """Any answer shows that the neighbour is alive. Only a 200 says that it takes work.
 
     For a named service it must also echo the `tag`, which a proxy that knows of no services does not.
     """
+    link, tag = backend_of(neighbour), tag_of(wiring)
     echoed = [let(f"proc.{link}.open", f"res.hdr_cnt({SERVICE_HEADER}),mul(proc.{link}.open)", phase=CHECK)]
     return [
         "option httpchk",
@@ -41,9 +42,9 @@ def link_check(link: str, tag: str | None) -> list[str]:
         f"{CHECK} expect status 100-599",
         let(f"proc.{link}.open", "status,sub(200),not,add(0)", phase=CHECK),
         *(echoed if tag else ()),
-        "# A released neighbour gives no quote here, and its last pressure must not last for ever.",
+        "# The first release gives no load report here, and its last level must not last for ever.",
         let(f"proc.{link}.pressure", "int(0)", phase=CHECK),
-        *hear_quote(link, CHECK),
+        *hear_load_report(wiring, neighbour, CHECK),
         hear_capacity(link),
     ]
 

@@ -3,9 +3,7 @@
 from fognode.config.matching import Match
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import class_key, key_of
-from fognode.haproxy.render.language import let, quoted, rule, test
-
-LONGEST_LINK_MS = 1e8
+from fognode.haproxy.render.language import let, quoted, test
 
 
 def matching(name: str, match: Match) -> tuple[list[str], list[str]]:
@@ -43,24 +41,6 @@ def label_request(wiring: StaticConfig, variable: str) -> list[str]:
 def count_classes(wiring: StaticConfig) -> list[str]:
     counters = (f"proc.{class_key(own.name)}" for _, own in wiring.classes)
     return [let(name, f"var({name}),add(1)", is_class(place)) for place, name in enumerate(counters)]
-
-
-def class_limits(wiring: StaticConfig) -> list[str]:
-    """Set txn.longest, txn.endurance and, for a class that may not go to the cloud, txn.refusal.
-
-    What is barred is written here and not in the map, so that it holds whatever becomes of the node.
-    """
-    lines = []
-    for place, (_, own) in enumerate(wiring.classes):
-        key, longest = class_key(own.name), round(min(own.longest_link_ms, LONGEST_LINK_MS) * 10**6)
-        lines += [
-            let("txn.longest", f"int({longest + 1 if own.neighbours else 0})", is_class(place)),
-            let("txn.endurance", rule(f"{key}.endurance", 10**6), is_class(place)),
-        ]
-        if not own.cloud:
-            refusal = rule(f"{key}.refusal", round(own.refusal_ms * 10**6))
-            lines.append(let("txn.refusal", refusal, is_class(place)))
-    return lines
 
 
 def is_class(place: int) -> str:

@@ -7,11 +7,11 @@ from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.render import access, counters
 from fognode.haproxy.render.backends import backends
+from fognode.haproxy.render.bindings import MAP_FORMAT
 from fognode.haproxy.render.frontends import BUFFER_BYTES, frontends
 from fognode.haproxy.render.gateway import gateway
 from fognode.haproxy.render.language import ARRIVALS, PAID, RETRIED, TRIED, quoted, section
-from fognode.haproxy.render.load_reports import LINK_VARIABLES
-from fognode.haproxy.render.rulemap import MAP_FORMAT
+from fognode.haproxy.render.routing import LINK_VARIABLES
 from fognode.haproxy.render.servers import Resolved
 
 

@@ -3,18 +3,9 @@
 from fognode.config.proxy import HEALTH_PATH, StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.names import CLOUD, HOP_HEADER, NOT_RUN, OWN, RETRY_HEADER, SERVICE, SERVICE_HEADER
-from fognode.haproxy.render import access, backends, counters
+from fognode.haproxy.render import access, backends, counters, routing
+from fognode.haproxy.render.bindings import binding
 from fognode.haproxy.render.capacity import tell_capacity
-from fognode.haproxy.render.choice import (
-    IS_OBSERVING,
-    IS_OPEN,
-    attendance,
-    choose,
-    observe,
-    shortcut,
-    take_trial,
-    trial_is_due,
-)
 from fognode.haproxy.render.classes import classify, count_classes, label_request
 from fognode.haproxy.render.language import (
     AFTER_RESPONSE,
@@ -25,7 +16,6 @@ from fognode.haproxy.render.language import (
     WHOLE,
     at_least,
     has_header,
-    is_set,
     let,
     quoted,
     rule,
@@ -33,10 +23,11 @@ from fognode.haproxy.render.language import (
     test,
     when,
 )
-from fognode.haproxy.render.load_reports import charge, give_quote, pressure
 from fognode.haproxy.render.samples import FORMAT, TO_SAMPLES
-from fognode.haproxy.render.servers import inner_protocol, inner_socket, is_up, mutual_tls, plain, up_acls
-from fognode.routing.runtime_config import REFUSAL_BURSTS
+from fognode.haproxy.render.script import Script, acl
+from fognode.haproxy.render.servers import inner_protocol, inner_socket, mutual_tls, plain, up_acls
+from fognode.model.measurements import Tier
+from fognode.routing import expression, policy
 
 # A body that fits is in hand before its request is placed, and can be sent twice. HAProxy copies the whole
 # buffer for every request that it may retry, so each 16 kB more adds about a tenth to its processor time.
@@ -110,12 +101,11 @@ def _users(wiring: StaticConfig) -> str:
         *access.note_request(wiring),
         *access.note_observing(wiring),
         let(ARRIVALS, f"var({ARRIVALS}),add(1)"),
-        *shortcut(WHOLE),
+        *routing.fast_path(wiring, acl(WHOLE)),
         *_take_body(wiring),
-        *shortcut(),
-        *observe(),
-        *choose(wiring),
-        *access.note_reason(wiring),
+        *routing.fast_path(wiring),
+        *routing.observe(wiring),
+        *access.with_reason(wiring, routing.place(wiring)),
         when(f"use_backend %[var(txn.to)]{names.REPEATABLE}", _TO_A_LINK, IDEMPOTENT, WHOLE),
         *_dispatch(wiring),
     ]
@@ -183,12 +173,6 @@ _MAY_REFUSE = test(f"{_hop(3)},add(0)", "eq 1")
 
 def _neighbours(wiring: StaticConfig) -> str:
     """It leads only to this site's service, so nothing is forwarded twice."""
-    health = f"{{ path {HEALTH_PATH} }}"
-    ejected = test(f"{rule(f'{SERVICE}.ejected')},mul(txn.attended)", "gt 0")
-    over_cap = test("var(txn.pressure)", f"ge {1000 * REFUSAL_BURSTS**2}")
-    for_here = test(rule("trial.to"), f"eq {names.code_of(SERVICE)}")
-    shut, tag = is_set("txn.shut"), names.tag_of(wiring)
-    echo = f" hdr {SERVICE_HEADER} {tag}" if tag else ""
     lines = [
         *(neighbours_listener(wiring) if wiring.name is None else _internal_listener(wiring, FOR_NEIGHBOURS)),
         *access.logging(wiring),
@@ -197,30 +181,36 @@ def _neighbours(wiring: StaticConfig) -> str:
         *label_request(wiring, "txn.peer_flow"),
         *access.note_request(wiring),
         _WAIT_FOR_BODY,
-        *pressure(),
-        *attendance(),
-        let("txn.received", "var(txn.now)"),
-        let("txn.trial", "int(1)", trial_is_due(), for_here),
-        let("txn.shut", "int(1)", f"!{is_up(SERVICE)} || !{IS_OPEN} || {ejected} !{is_set('txn.trial')}"),
-        let("txn.shut", "int(1)", over_cap, f"!{health}"),
-        when("http-request set-log-level silent", health),
-        *[when(f"http-request return status {NOT_RUN}", has_header(SERVICE_HEADER))] * (wiring.name is None),
-        when(f"http-request return status 200{echo} {tell_capacity()}", health, f"!{shut}"),
-        when(f"http-request return status 503 {tell_capacity()}", health),
-        "# Only what the sender can try elsewhere is turned away.",
-        when(f"http-request return status {NOT_RUN}", shut, _MAY_REFUSE),
-        when("http-request return status 503", shut, IDEMPOTENT, f"!{has_header(HOP_HEADER)}"),
+        *_admission(wiring),
         let("txn.sender", "str(released)"),
         let("txn.sender", f"{_hop(1)},bytes(0,12)"),
         let("txn.link", f"{_hop(2)},add(0)"),
         let("txn.long_lived", f"{_hop(4)},add(0)"),
         when(f"http-request set-header {HOP_HEADER} released", f"!{has_header(HOP_HEADER)}"),
-        take_trial(),
-        charge(),
         f"default_backend {SERVICE}",
-        *give_quote(),
+        *routing.give_load_report(wiring),
     ]
     return section(f"frontend {OWN}neighbours", lines)
+
+
+def _admission(wiring: StaticConfig) -> list[str]:
+    """Answer a health check, or turn a request away. That is done only if its sender can try elsewhere."""
+    script, tag = Script(binding(wiring, Tier.LOCAL)), names.tag_of(wiring)
+    is_check, echo = acl(f"{{ path {HEALTH_PATH} }}"), f" hdr {SERVICE_HEADER} {tag}" if tag else ""
+    is_first_release = ~acl(has_header(HOP_HEADER))
+    script.let("txn.received", NOW)
+    script.update(*policy.ASKED)
+    script.do("http-request set-log-level silent", is_check)
+    if wiring.name is None:
+        script.do(f"http-request return status {NOT_RUN}", acl(has_header(SERVICE_HEADER)))
+    script.do(f"http-request return status 503 {tell_capacity()}", is_check & policy.IS_CLOSED)
+    script.do(f"http-request return status 200{echo} {tell_capacity()}", is_check)
+    turns_away = script.hold(expression.when(policy.TURNS_AWAY, 1, 0)) > 0
+    script.do(f"http-request return status {NOT_RUN}", turns_away & acl(_MAY_REFUSE))
+    script.do("http-request return status 503", turns_away & acl(IDEMPOTENT) & is_first_release)
+    script.let("txn.trial", "int(1)", policy.IS_HALF_OPEN_HERE)
+    script.update(*policy.ADMITTED)
+    return script.lines
 
 
 def _second_try(wiring: StaticConfig) -> str:
@@ -246,7 +236,7 @@ def _second_try(wiring: StaticConfig) -> str:
         when(f"http-request return status {NOT_RUN}", *from_neighbour, _MAY_REFUSE, f"!{IDEMPOTENT}"),
         backends.refusal(wiring, *from_neighbour),
         backends.refusal(wiring, has_header(RETRY_HEADER)),
-        backends.refusal(wiring, IS_OBSERVING),
+        backends.refusal(wiring, test(rule("observing"), "eq 1")),
         "# The budget for retries.",
         at_least(RETRIED, f"var({ARRIVALS})"),
         backends.refusal(wiring, *may_have_run, test(f"{allowance},sub({RETRIED})", "lt 0")),
@@ -258,7 +248,7 @@ def _second_try(wiring: StaticConfig) -> str:
         when("http-request set-header Host %[req.fhdr(x-forwarded-host)]", after(backends.AFTER_CLOUD)),
         *[f"http-request del-header {SERVICE_HEADER}"] * (wiring.name is not None),
         *classify(wiring),
-        *choose(wiring, again=True),
+        *routing.place(wiring, again=True).lines,
         *_dispatch(wiring),
         f"{AFTER_RESPONSE} set-header {RETRY_HEADER} 1",
         counters.tell_placement(),

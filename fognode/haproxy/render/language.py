@@ -1,8 +1,6 @@
 """Pieces of HAProxy's configuration language.
 
-HAProxy has only whole numbers, so times are nanoseconds and fractions are thousandths. `txn.` variables
-belong to a request and `proc.` variables to the process, which has one thread and so no races. No
-expression subtracts from a negative number, which early releases of 2.6 take for an overflow.
+`txn.` variables belong to a request, and `proc.` variables to the process, whose one thread has no races.
 """
 
 from collections.abc import Iterable
@@ -58,10 +56,6 @@ def let(name: str, value: str, *conditions: str, phase: str = REQUEST) -> str:
 
 def at_least(name: str, value: str = "int(0)", phase: str = REQUEST) -> str:
     return let(f"{name},iflt", value, phase=phase)
-
-
-def at_most(name: str, value: str, phase: str = REQUEST) -> str:
-    return let(f"{name},ifgt", value, phase=phase)
 
 
 def quoted(path: Path | str) -> str:

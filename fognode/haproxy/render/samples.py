@@ -2,6 +2,7 @@
 
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import LONG_LIVED, SAMPLES, SERVICE
+from fognode.haproxy.render.bindings import DICE
 from fognode.haproxy.render.language import (
     NOW,
     RESPONSE,
@@ -13,7 +14,6 @@ from fognode.haproxy.render.language import (
     test,
     when,
 )
-from fognode.haproxy.render.rulemap import DICE
 
 SAMPLED = is_set("txn.start")
 

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 from fognode.config.addresses import Address
 from fognode.config.proxy import Pool, StaticConfig
-from fognode.haproxy.names import LASTING, OWN, REFUSED, RELAYED, backend_of, digest, scoped
+from fognode.haproxy.names import LASTING, OWN, REFUSED, RELAYED, backend_of, scoped
 from fognode.haproxy.render.language import quoted
 from fognode.model.measurements import Destination, Tier
+from protocol.names import digest
 
 _SLOTS = {Tier.LOCAL: 16, Tier.CLOUD: 8}
 _LINK_SLOTS = 4

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
-from fognode.haproxy.names import digest, key_of
+from fognode.haproxy.names import key_of
 from fognode.haproxy.render.access import FIELDS, TEXTS
 from fognode.haproxy.render.language import (
     NANO,
@@ -13,6 +13,7 @@ from fognode.haproxy.render.language import (
 from fognode.haproxy.render.servers import by_backend
 from fognode.haproxy.runtime.samples import agreed
 from fognode.model.measurements import name_of
+from protocol.names import digest
 
 Entry = dict[str, str | int | float | None]
 

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator, Mapping
 from fognode.config.addresses import Address
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
+from fognode.haproxy.render.bindings import map_lines
 from fognode.haproxy.render.capacity import read_capacity
 from fognode.haproxy.render.configuration import configuration, fingerprint, variables
 from fognode.haproxy.render.language import ARRIVALS
-from fognode.haproxy.render.rulemap import map_lines
 from fognode.haproxy.render.servers import Resolved, backends_with_slots, destinations
 from fognode.haproxy.runtime import counters, dns, process
 from fognode.haproxy.runtime.feed import Feed
@@ -27,9 +27,10 @@ from fognode.haproxy.runtime.status import (
     read_status,
     read_variables,
 )
+from fognode.model.capacity import Capacity
 from fognode.model.measurements import Answer, Sample, Stats, Tier, Timing
 from fognode.routing.driver import ProxyError
-from fognode.routing.runtime_config import Capacity, RuntimeConfig
+from fognode.routing.runtime_config import RuntimeConfig
 from protocol.errors import InputError
 from protocol.runtime.timer import now
 

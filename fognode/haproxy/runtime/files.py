@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
+from fognode.haproxy.render.bindings import map_lines
 from fognode.haproxy.render.configuration import configuration, fingerprint
-from fognode.haproxy.render.rulemap import map_lines
 from fognode.haproxy.runtime import dns
 from fognode.haproxy.runtime.preflight import check_files
 from fognode.routing.runtime_config import RuntimeConfig

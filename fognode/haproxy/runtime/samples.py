@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 
 from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import FALLBACK, backend_of, digest, key_of, scoped
+from fognode.haproxy.names import FALLBACK, backend_of, key_of, scoped
+from fognode.haproxy.render.bindings import DICE
 from fognode.haproxy.render.language import (
     NANO,
 )
-from fognode.haproxy.render.rulemap import DICE
 from fognode.haproxy.render.samples import FIELDS, GRPC_FAILURES
 from fognode.haproxy.render.servers import destinations
 from fognode.model.measurements import Outcome, Sample, Tier, Timing
+from protocol.names import digest
 
 _UNSUPPORTED = {501, 505}  # these say that the request was wrong
 _CLOCKS_AGREE = 0.003  # seconds
@@ -76,7 +77,7 @@ class SampleReader:
         if link is not None and sender is None:
             link = min(link, seconds or 0.0) + number.get("sized", 0) * number.get("body_ms", 0) / 1000
         # HAProxy counts a request from before its backend's rules until before its log line.
-        found = max(number.get("found", 0) - 1, 0)
+        found = max(number.get("found", 0) - (not long_lived), 0)
         left = found if long_lived else max(number.get("present", 0) - number.get("idle", 0), 0)
         return Sample(destination, outcome, seconds, found, left, sender, link, long_lived / NANO)
 

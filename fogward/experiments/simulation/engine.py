@@ -6,24 +6,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import inf
 from random import Random
-from typing import NamedTuple
 
 import numpy as np
 
 from fognode.model.demand import Demand
 from fognode.model.measurements import Outcome, Sample, Tier
-from fognode.routing.curves import Curve
+from fognode.routing.expression import Values
 from fogward.experiments.simulation.events import Events
 from fogward.experiments.simulation.servers import ServerKind, server_of
 from fogward.experiments.simulation.workload import Workload
 from fogward.scenario.model import Scenario
 from protocol.solver.arrays import Floats
-
-
-class Quote(NamedTuple):
-    line: Curve | None  # None if the server is shut
-    pressure: float
-    present: int
 
 
 @dataclass(slots=True, eq=False)
@@ -86,15 +79,19 @@ class Proxy:
         """Where a user's request of that class goes. None is the cloud, or a refusal if that is barred."""
         raise NotImplementedError
 
-    def admit(self, now: float) -> bool:
-        """A request is about to join this site's queue. If it may not, its sender tries the cloud."""
+    def admit(self, now: float, may_turn_away: bool) -> bool:
+        """Whether a neighbour's request joins this site's queue. If not, it goes back to its sender."""
         return True
 
-    def quote(self, now: float) -> Quote | None:
+    def retry(self, now: float, kind: Demand | None, tried: Path) -> Path | None:
+        """Where a request goes that was turned away."""
+        raise NotImplementedError
+
+    def load_report(self, now: float) -> Values | None:
         """What goes back with a response to a neighbour."""
         return None
 
-    def hear(self, link: Path, quote: Quote, now: float) -> None:
+    def hear(self, link: Path, report: Values) -> None:
         """A neighbour's response has come back, and `link.open` no longer counts it."""
 
 
@@ -132,9 +129,10 @@ class _Request:
     began: float
     work: float
     kind: Demand | None
+    is_retry: bool = False
     queued: float = 0.0
     found: int = 0
-    quote: Quote | None = None
+    load_report: Values | None = None
 
 
 class Simulation:
@@ -160,14 +158,7 @@ class Simulation:
             proxy = proxies[site]
             proxy.arrivals += 1
             kind = draw_class(demands[site], random)
-            path = proxy.choose(now, kind)
-            if path is None:
-                self._to_cloud(site, kind, now, now)
-            elif path is proxy.local:
-                self._arrive(_Request(path, now, work, kind), now)
-            else:
-                path.open, path.sent = path.open + 1, path.sent + 1
-                events.at(now + path.rtt / 2, self._arrive, _Request(path, now, work, kind))
+            self._send(_Request(proxy.local, now, work, kind), proxy.choose(now, kind), now)
         events.run_until(inf)
         load = np.array(self._served) / (workload.end - workload.warm_up)
         to_cloud = len(self._responses) - sum(self._served)
@@ -175,13 +166,27 @@ class Simulation:
         response_ms = 1000 * np.array(self._responses)
         return Observed(response_ms, load, self._forwarded, to_cloud, 0, classes, self._refusals_ms)
 
+    def _send(self, request: _Request, path: Path | None, now: float) -> None:
+        if path is None:
+            self._to_cloud(request.path.source, request.kind, request.began, now)
+            return
+        request.path = path
+        if path.source == path.target:
+            self._arrive(request, now)
+        else:
+            path.open, path.sent = path.open + 1, path.sent + 1
+            self.events.at(now + path.rtt / 2, self._arrive, request)
+
+    def _retry(self, request: _Request, now: float) -> None:
+        tried, request.is_retry = request.path, True
+        tried.open -= 1
+        self._send(request, self._proxies[tried.source].retry(now, request.kind, tried), now)
+
     def _arrive(self, request: _Request, now: float) -> None:
         path = request.path
         proxy = self._proxies[path.target]
-        if not proxy.admit(now):
-            self._to_cloud(path.source, request.kind, request.began, now + path.rtt / 2)
-            if path is not proxy.local:
-                self.events.at(now + path.rtt / 2, self._return, request)
+        if path is not proxy.local and not proxy.admit(now, not request.is_retry):
+            self.events.at(now + path.rtt / 2, self._retry, request)
             return
         local = proxy.local
         request.queued, request.found = now, local.open
@@ -196,7 +201,7 @@ class Simulation:
             seconds = now - request.queued
             proxy.report(Sample(Tier.LOCAL, Outcome.SERVED, seconds, request.found, proxy.local.open), now)
         if path is not proxy.local:
-            request.quote = proxy.quote(now)
+            request.load_report = proxy.load_report(now)
             self.events.at(now + path.rtt / 2, self._return, request)
         if request.began >= self._warm_up:
             self._responses.append(now + path.rtt / 2 - request.began + self._user[path.source])
@@ -210,8 +215,8 @@ class Simulation:
 
     def _return(self, request: _Request, now: float) -> None:
         request.path.open -= 1
-        if request.quote is not None:
-            self._proxies[request.path.source].hear(request.path, request.quote, now)
+        if request.load_report is not None:
+            self._proxies[request.path.source].hear(request.path, request.load_report)
 
     def _to_cloud(self, site: int, kind: Demand | None, began: float, now: float) -> None:
         """The cloud has no queue, so the response time is known at once."""

@@ -12,7 +12,7 @@ from fognode.config.stated import FIRST_GUESSES, Stated
 from fognode.control.routes import Routes
 from fognode.model.measurements import Destination, Sample, Stats, Tier
 from fognode.routing.router import READ_SECONDS, Router
-from fognode.routing.runtime_config import REPORT_SECONDS, RuntimeConfig
+from fognode.routing.runtime_config import REPORT_SECONDS
 from fogward.api import solve
 from fogward.experiments.simulation.engine import Simulation, paths_of
 from fogward.experiments.simulation.proxies import Priced
@@ -40,7 +40,7 @@ class Nodes:
             rtt_ms: dict[str, float | None] = {names[link.target]: 1000 * link.rtt for link in paths.links}
             stated = Stated(structs.replace(site, **guesses), frozenset(guesses), rtt_ms, demands=demands)
             self.routers.append(Router(stated, 0.0))
-            self._proxies.append(Priced(paths, RuntimeConfig(line=None, cloud=0.0), names))
+            self._proxies.append(Priced(paths, names, demands))
             if learn:
                 self.routers[-1].learner.distances[Tier.CLOUD].add_probe(site.cloud_rtt_ms / 1000)
                 self._proxies[-1].report = partial(self._report, paths.local.source)
@@ -55,7 +55,7 @@ class Nodes:
         for period, action in (
             (READINGS_PER_PLAN * READ_SECONDS, self._plan),
             (READ_SECONDS, self._read),
-            (REPORT_SECONDS, self._fetch_quotes),
+            (REPORT_SECONDS, self._check_health),
         ):
             for time in [0.0, *np.arange(0, workload.end, min(stretch * period, workload.end))[1:].tolist()]:
                 simulation.events.at(time, action, None)
@@ -75,12 +75,12 @@ class Nodes:
             self._steer(site, now)
 
     def _steer(self, site: int, now: float) -> None:
-        self._proxies[site].follow(self.routers[site].rules(self._routes[site], Objective(), now))
+        self._proxies[site].rule.configure(self.routers[site].rules(self._routes[site], Objective(), now))
 
-    def _fetch_quotes(self, _: None, now: float) -> None:
+    def _check_health(self, _: None, now: float) -> None:
         for proxy in self._proxies:
             for link in proxy.links:
-                proxy.hear(link, self._proxies[link.target].quote(now), now)
+                proxy.check(link, self._proxies[link.target], now)
 
     def _plan(self, _: None, now: float) -> None:
         sites = tuple(router.planned_site for router in self.routers)

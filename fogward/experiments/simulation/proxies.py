@@ -2,27 +2,20 @@
 
 from bisect import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import accumulate
 from math import inf
 from random import Random
 from typing import NamedTuple
 
 from fognode.model.demand import Demand
-from fognode.model.measurements import Tier
-from fognode.routing.runtime_config import (
-    CROWD,
-    MOST_BURSTS,
-    REFUSAL_BURSTS,
-    REPORT_MEMORY,
-    ClassLimits,
-    Link,
-    RuntimeConfig,
-)
-from fogward.experiments.simulation.engine import Path, Paths, Proxy, Quote, may_take
+from fognode.model.measurements import Destination, Tier
+from fognode.routing import proxy
+from fognode.routing.expression import Values
+from fognode.routing.runtime_config import RuntimeConfig
+from fogward.experiments.simulation.engine import Path, Paths, Proxy, may_take
 from protocol.names import DEFAULT
 
-_UNLIMITED = ClassLimits(None)
+_ANY = Demand(arrival_rate=0.0)
 
 
 class Member(NamedTuple):
@@ -33,81 +26,44 @@ class Member(NamedTuple):
     maxconn: int
 
 
-@dataclass(slots=True)
-class _Neighbour:
-    path: Path
-    hop: Link | None = None
-    quote: Quote | None = None
-    others: float = 0.0
-
-
 class Priced(Proxy):
-    """`fognode.routing.runtime_config`, as HAProxy carries them out. No simulated server fails."""
+    """Fogward's own rule, on the simulator's paths. No simulated server fails."""
 
-    def __init__(self, paths: Paths, rules: RuntimeConfig, names: Sequence[str]) -> None:
+    def __init__(self, paths: Paths, names: Sequence[str], classes: Sequence[Demand]) -> None:
         super().__init__(paths)
-        self._neighbours = {link: _Neighbour(link) for link in paths.links}
-        self._by_name = {names[link.target]: neighbour for link, neighbour in self._neighbours.items()}
-        self._paid = 0.0  # when the debt will be paid off
-        self._tried = 0
-        self.follow(rules)
-
-    def follow(self, rules: RuntimeConfig) -> None:
-        self._rules = rules
-        for name, neighbour in self._by_name.items():
-            neighbour.hop = rules.hops.get(name)
+        self._names = {link: names[link.target] for link in paths.links}
+        self.rule = proxy.Proxy(RuntimeConfig(cost=None, cloud=0.0), self._names.values(), classes or [_ANY])
+        self._paths: dict[Destination | None, Path] = {name: link for link, name in self._names.items()}
+        self._paths[Tier.LOCAL] = paths.local
+        self._facts = {path: self.rule.at[to] for to, path in self._paths.items() if to is not None}
 
     def choose(self, now: float, kind: Demand | None = None) -> Path | None:
-        rules, chosen = self._rules, None
-        limits = _UNLIMITED if kind is None else rules.classes.get(kind.name, _UNLIMITED)
-        if (trial := rules.trial) is not None and trial.number != self._tried:
-            to = trial.destination
-            path = self._by_name[to].path if isinstance(to, str) else self.local if to is Tier.LOCAL else None
-            if limits.refusal is None if path is None else may_take(kind, path):
-                self._tried = trial.number
-                return path
-        cloud = rules.cloud
-        best = cloud if limits.refusal is None else limits.refusal
-        if rules.line is not None and self._pressure(now) < limits.endurance:
-            cost = rules.line.cost(self.local.open) + cloud * self._pressure(now)
-            if cost < best:
-                best, chosen = cost, self.local
-        for link, neighbour in self._neighbours.items():
-            hop, quote = neighbour.hop, neighbour.quote
-            if hop is None or hop.rtt >= best or quote is None or quote.line is None:
-                continue
-            if not may_take(kind, link) or quote.pressure >= limits.endurance:
-                continue
-            present = max(link.open - hop.on_wire, 0.0) + CROWD * neighbour.others
-            cost = hop.rtt + hop.markup + quote.line.cost(present) + cloud * quote.pressure
-            if cost < best:
-                best, chosen = cost, link
-        return chosen
+        self._count(*self._facts)
+        return self._paths.get(self.rule.place(now, (kind or _ANY).name))
 
-    def admit(self, now: float) -> bool:
-        cap = self._rules.cap
-        if self._rules.line is None or self._pressure(now) >= REFUSAL_BURSTS**2:
-            return False
-        if cap is not None:
-            self._paid = min(max(self._paid, now), now + MOST_BURSTS * cap.burst) + 1 / cap.rate
-        return True
+    def retry(self, now: float, kind: Demand | None, tried: Path) -> Path | None:
+        self._count(*self._facts)
+        return self._paths.get(self.rule.retry(now, (kind or _ANY).name, self._names[tried]))
 
-    def quote(self, now: float) -> Quote:
-        return Quote(self._rules.line, self._pressure(now), self.local.open)
+    def admit(self, now: float, may_turn_away: bool) -> bool:
+        return self.rule.admit(now, may_turn_away)
 
-    def hear(self, link: Path, quote: Quote, now: float) -> None:
-        neighbour = self._neighbours[link]
-        ours = max(link.open - (neighbour.hop.on_wire if neighbour.hop else 0.0), 0.0)
-        neighbour.quote = quote
-        neighbour.others += (max(quote.present - ours, 0.0) - neighbour.others) / REPORT_MEMORY
+    def load_report(self, now: float) -> Values:
+        self._count(self.local)
+        return self.rule.load_report(now)
 
-    def _pressure(self, now: float) -> float:
-        """In whole thousandths, as HAProxy has it."""
-        cap = self._rules.cap
-        if cap is None or self._paid <= now:
-            return 0.0
-        share = int(1000 * (self._paid - now) / cap.burst)
-        return min(share * share // 1000 / 1000, cap.most_pressure)
+    def hear(self, link: Path, report: Values) -> None:
+        self._count(link)
+        self.rule.hear(self._names[link], report)
+
+    def check(self, link: Path, other: "Priced", now: float) -> None:
+        self._count(link)
+        other._count(other.local)
+        self.rule.check(self._names[link], other.rule, now)
+
+    def _count(self, *paths: Path) -> None:
+        for path in paths:
+            self._facts[path]["in_flight"] = path.open
 
 
 class Split(Proxy):

@@ -16,8 +16,8 @@ from fognode.config.proxy import ProxyTable, static_config
 from fognode.haproxy.names import SERVED_BY_HEADER, SOCKET_NAME
 from fognode.haproxy.runtime.driver import HAProxy
 from fognode.haproxy.runtime.process import ask, haproxy_command
+from fognode.model.capacity import Curve
 from fognode.model.measurements import name_of
-from fognode.routing.curves import Curve
 from fognode.routing.driver import ProxyError
 from fognode.routing.runtime_config import Link, RuntimeConfig
 from fogward.experiments.loadtest.processes import child, free_address
@@ -25,7 +25,7 @@ from fogward.experiments.loadtest.processes import child, free_address
 HEALTH_PATH = "/healthz"
 
 # Whole seconds, so that the time a test takes is small beside every price.
-OPEN = RuntimeConfig(line=Curve(10, 10), cloud=1000)
+OPEN = RuntimeConfig(cost=Curve(10, 10), cloud=1000)
 
 
 def rules(**changes):
@@ -34,7 +34,7 @@ def rules(**changes):
 
 def forwarding(to):
     """RuntimeConfig under which a neighbour is the first choice, and the cloud the second."""
-    return rules(line=None, hops={to: Link(1, on_wire=1000)})
+    return rules(cost=None, links={to: Link(1, on_wire=1000)})
 
 
 async def until(condition, seconds=60, pause=0.02):
@@ -67,6 +67,7 @@ class Service:
         self.release, self.left, self.headers = asyncio.Event(), asyncio.Event(), None
         self.status, self.health, self.answers_checks = 200, 200, asyncio.Event()
         self.answers_checks.set()
+        self.hangs_up, self.reply_headers = False, {}
 
     async def handle(self, request):
         if request.path == HEALTH_PATH:
@@ -81,10 +82,12 @@ class Service:
             return socket
         self.log.append((self.name, request.method))
         await request.content.read()
-        if request.path == "/break":
+        if request.path == "/break" or self.hangs_up:
             request.transport.abort()
         response = web.Response(
-            text=self.name, status=int(request.path.partition("/status/")[2] or self.status)
+            text=self.name,
+            status=int(request.path.partition("/status/")[2] or self.status),
+            headers=self.reply_headers,
         )
         if request.path == "/stream":
             response = web.StreamResponse()
@@ -146,7 +149,7 @@ class Site:
     async def follow(self, wanted):
         self.rules = wanted
         await until(lambda: self.proxy.check_alive() or self.read())
-        assert "parsing [" not in self.proxy.log.read_text(), "HAProxy warns of its configuration"
+        assert "parsing [" not in (said := self.proxy.log.read_text()), said
 
     def attend(self):
         async def steer():
@@ -180,7 +183,7 @@ class Site:
         async with self.bench.session.request(method, f"http://{address}{path}", **options) as response:
             self.headers = response.headers
             await response.read()
-            return response.headers[SERVED_BY_HEADER] if response.ok else response.status
+            return response.headers.get(SERVED_BY_HEADER) if response.ok else response.status
 
     async def breaks(self, method="POST", **options):
         """Whether a request fails when the service drops it. From 3.0, HAProxy may drop its user likewise."""

@@ -44,7 +44,7 @@ async def test_a_post_that_was_never_sent_goes_to_the_cloud(bench):
 
 async def test_a_post_that_a_neighbour_could_not_deliver_goes_to_the_next_cheapest(bench):
     docks, park = await bench.site("docks"), await bench.site("park")
-    wanted = rules(line=None, hops={"docks": Link(1), "park": Link(50)})
+    wanted = rules(cost=None, links={"docks": Link(1), "park": Link(50)})
     centre = await bench.site("centre", wanted, [docks, park], cloud=None)
     await docks.service.stop()
     assert await centre.call(method="POST", data=b"once") == "park"
@@ -65,7 +65,7 @@ async def test_the_cloud_and_the_service_stand_in_for_each_other(bench):
     assert [await centre.call(method=method) for method in ("POST", "GET")] == ["cloud", "cloud"]
     assert bench.cloud.headers["Host"] == "api.example"
     await centre.service.start()
-    await centre.follow(rules(line=None))
+    await centre.follow(rules(cost=None))
     await until(centre.all_up)
     await bench.cloud.stop()
     for _ in range(2):  # the first may not know yet
@@ -76,7 +76,7 @@ async def test_the_cloud_and_the_service_stand_in_for_each_other(bench):
 @pytest.mark.parametrize("where", ["centre", "docks", "cloud"])
 async def test_a_slow_request_is_not_repeated(bench, where):
     docks = await bench.site("docks", timeout_ms=500)
-    wanted = {"centre": rules(), "docks": forwarding("docks"), "cloud": rules(line=None)}[where]
+    wanted = {"centre": rules(), "docks": forwarding("docks"), "cloud": rules(cost=None)}[where]
     centre = await bench.site("centre", wanted, [docks], timeout_ms=500)
     assert await centre.call("/hold") == 504
     assert bench.log == [(where, "GET")]
@@ -107,7 +107,7 @@ async def test_a_post_does_not_meet_a_server_that_closes_idle_connections(bench,
     address = free_address()
     await bench.stack.enter_async_context(await asyncio.start_server(serve, address.host, address.port))
     far = await bench.stack.enter_async_context(at_a_distance(address, 0.02))
-    centre = await bench.site("centre", rules() if key == "service" else rules(line=None), **{key: str(far)})
+    centre = await bench.site("centre", rules() if key == "service" else rules(cost=None), **{key: str(far)})
 
     def checks():
         return sum(HEALTH_PATH.encode() in head for head in served)
@@ -126,7 +126,7 @@ async def test_a_drain_lets_streams_finish(bench, how):
     if how == "health path":
         docks.service.health = 503
     elif how == "rules":
-        await docks.follow(rules(line=None))
+        await docks.follow(rules(cost=None))
     else:
         docks.proxy.process.send_signal(signal.SIGUSR1)
     await centre.loses("docks")

@@ -9,8 +9,8 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from msgspec import structs
 
 from fognode.health.probes import misfits
+from fognode.model.capacity import Curve
 from fognode.model.measurements import Outcome, Tier
-from fognode.routing.curves import Curve
 from tests.certificates import certificates
 from tests.fognode.haproxy.bench import forwarding, rules, until
 
@@ -83,7 +83,7 @@ def call(centre, method, request=b"", **options):
     return centre.channel.unary_unary(f"/test.Site/{method}")(request, **{"timeout": 60} | options)
 
 
-WAYS = {"centre": rules(), "docks": forwarding("docks"), "cloud": rules(line=None)}
+WAYS = {"centre": rules(), "docks": forwarding("docks"), "cloud": rules(cost=None)}
 everywhere = pytest.mark.parametrize("where", WAYS)
 
 
@@ -119,7 +119,7 @@ async def test_calls_are_counted_by_their_own_status(network, where):
 
 
 async def test_each_call_on_one_connection_is_placed_by_itself_and_an_idle_stream_is_not_work(network):
-    centre = await network(rules(line=Curve(0.01, 5000)))
+    centre = await network(rules(cost=Curve(0.01, 5000)))
     stream = centre.channel.stream_stream("/test.Site/Echo")()
     await stream.write(b"")
     assert (await stream.read(), await call(centre, "Name")) == (b"centre", b"centre")

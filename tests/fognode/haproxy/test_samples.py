@@ -6,12 +6,12 @@ import pytest
 
 from fognode.haproxy.names import key_of
 from fognode.haproxy.runtime.samples import SampleReader
+from fognode.model.capacity import Curve
 from fognode.model.measurements import DEFAULT_LABEL, Outcome, Tier
-from fognode.routing.curves import Curve
 from fogward.experiments.loadtest.distance import at_a_distance
 from tests.fognode.haproxy.bench import forwarding, pair, rules, until
 
-ONE_AT_A_TIME = rules(line=Curve(0.01, 5000))  # a request that finds another goes to the cloud
+ONE_AT_A_TIME = rules(cost=Curve(0.01, 5000))  # a request that finds another goes to the cloud
 
 
 async def test_a_sample_has_the_queue_that_a_request_found_and_left(bench):

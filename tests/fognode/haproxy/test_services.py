@@ -6,9 +6,9 @@ from msgspec import structs
 from fognode.config.node import read_config
 from fognode.haproxy.runtime.driver import HAProxy
 from fognode.health.half_open import HalfOpen
+from fognode.model.capacity import Curve
 from fognode.model.measurements import Tier
-from fognode.routing.curves import Curve
-from fognode.routing.runtime_config import Link, RuntimeConfig
+from fognode.routing.runtime_config import ClassLimits, Link, RuntimeConfig
 from fogward.experiments.loadtest.processes import free_address
 from tests.fognode.haproxy.bench import HEALTH_PATH, Site, until
 
@@ -18,6 +18,7 @@ CLASSES = [
     {"name": "private", "path_prefix": "/detect/private", "neighbours": False, "cloud": False},
 ]
 NEAR = {"headers": {"X-Class": "it's $near #1"}}
+REFUSALS = {own["name"]: ClassLimits(10.0) for own in CLASSES}
 CHEAP, DEAR = Curve(0.001, 0.0), Curve(5.0, 0.0)
 
 
@@ -27,7 +28,7 @@ class Several(Site):
     async def read(self):
         async with self._steering:
             self.stats, *_ = await self.driver.read()
-            await self.driver.enforce(self.rules, *[RuntimeConfig(line=CHEAP, cloud=1.0)] * 2)
+            await self.driver.enforce(self.rules, *[RuntimeConfig(cost=CHEAP, cloud=1.0)] * 2)
             return self.stats
 
 
@@ -72,7 +73,7 @@ async def several(bench, name, rules, neighbours=()):
 
 
 async def test_each_request_reaches_its_own_service(bench):
-    site = await several(bench, "centre", RuntimeConfig(line=CHEAP, cloud=1.0))
+    site = await several(bench, "centre", RuntimeConfig(cost=CHEAP, cloud=1.0))
     for path in ("/detect/x", "/map/x"):
         assert await site.call(path) == "centre"
     assert [name for name, _ in bench.log] == ["centre detect", "centre map"]
@@ -82,19 +83,19 @@ async def test_each_request_reaches_its_own_service(bench):
 
 
 async def test_a_class_keeps_to_its_limits_whatever_the_prices_and_the_trials(bench):
-    docks = await several(bench, "docks", RuntimeConfig(line=CHEAP, cloud=1.0))
-    near = RuntimeConfig(line=DEAR, cloud=0.1, hops={"docks": Link(0.010)})
+    docks = await several(bench, "docks", RuntimeConfig(cost=CHEAP, cloud=1.0))
+    near = RuntimeConfig(cost=DEAR, cloud=0.1, links={"docks": Link(0.010)}, classes=REFUSALS)
     site = await several(bench, "centre", near, [docks])
     await until(site.all_up)
     assert [await site.call("/detect/", **NEAR), await site.call("/detect/private")] == ["docks", "centre"]
-    far = structs.replace(near, hops={"docks": Link(0.020)})
+    far = structs.replace(near, links={"docks": Link(0.020)})
     for number, destination in enumerate(["docks", Tier.CLOUD], 1):
-        await site.follow(structs.replace(far, trial=HalfOpen(number, destination)))
+        await site.follow(structs.replace(far, half_open=HalfOpen(number, destination)))
         assert [await site.call("/detect/", **NEAR), await site.call("/detect/private")] == ["centre"] * 2
         assert await site.call("/detect/") == ("docks" if destination == "docks" else "cloud")
     assert (await site.read()).by_class == {HOSTILE: 3, "private": 3, "default": 2}
 
-    await site.follow(structs.replace(far, line=CHEAP))
+    await site.follow(structs.replace(far, cost=CHEAP))
     await site.service.stop()  # the first of these is a second try, and the rest find the server down
     assert [await site.call("/detect/private"), await site.call("/detect/", **NEAR)] == [503, 503]
     assert site.headers["Retry-After"] == "1"
@@ -104,7 +105,7 @@ async def test_a_class_keeps_to_its_limits_whatever_the_prices_and_the_trials(be
 async def test_a_proxy_with_one_service_is_sent_no_other(bench):
     docks = await bench.site("docks")
     site = await several(
-        bench, "centre", RuntimeConfig(line=DEAR, cloud=0.1, hops={"docks": Link(0.001)}), [docks]
+        bench, "centre", RuntimeConfig(cost=DEAR, cloud=0.1, links={"docks": Link(0.001)}), [docks]
     )
     await until(lambda: "docks" not in site.stats.faults)
     assert "docks" not in site.stats.up

@@ -8,8 +8,8 @@ from fognode.config.addresses import Address
 from fognode.config.proxy import TlsTable
 from fognode.haproxy.runtime import dns, driver
 from fognode.health.probes import ProbeFailed, misfits, targets
+from fognode.model.capacity import Curve
 from fognode.model.measurements import Tier
-from fognode.routing.curves import Curve
 from fogward.experiments.loadtest.distance import at_a_distance
 from fogward.experiments.loadtest.processes import free_address
 from tests.certificates import certificates
@@ -43,12 +43,12 @@ async def test_a_site_with_no_service_only_forwards(bench):
     centre, docks = await pair(bench, service=None)
     assert await centre.call() == "docks"
     assert await centre.call(as_neighbour=True) == 503
-    await docks.follow(rules(line=None))
+    await docks.follow(rules(cost=None))
     assert await centre.call() == "cloud"
 
 
 async def test_with_no_cloud_what_cannot_be_served_is_refused_at_once(bench):
-    centre = await bench.site("centre", rules(line=Curve(10, 600)), cloud=None)
+    centre = await bench.site("centre", rules(cost=Curve(10, 600)), cloud=None)
     held = [await centre.hold() for _ in range(2)]
     assert (await centre.call(), centre.headers["Retry-After"]) == (503, "1")
     centre.service.release.set()
@@ -73,7 +73,7 @@ async def test_a_name_is_used_at_all_its_addresses_and_followed_when_they_change
         ip: await bench.service(ip, address=Address(ip, port)) for ip in ("127.0.0.2", "::1", "127.0.0.3")
     }
     zone += ["127.0.0.9", "127.0.0.2", "::1"]  # nothing listens at the first
-    wanted = rules(line=Curve(1, 0) if key == "service" else None)
+    wanted = rules(cost=Curve(1, 0) if key == "service" else None)
     centre = await bench.site("centre", wanted, **{key: f"app.example:{port}"})
     held = [await centre.hold("POST") for _ in range(4)]
     assert {server for server, _ in held} == {"127.0.0.2", "::1"}
@@ -191,7 +191,7 @@ async def test_mutual_tls_admits_the_network_and_no_one_else(bench):
 async def test_an_https_upstream_must_prove_its_name(bench, key, name):
     (files,) = certificates(bench.folder, "authority", name)
     url = f"https://localhost:{(await bench.service('secure', server_tls(files))).address.port}"
-    place, wanted = (Tier.LOCAL, rules()) if key == "service" else (Tier.CLOUD, rules(line=None))
+    place, wanted = (Tier.LOCAL, rules()) if key == "service" else (Tier.CLOUD, rules(cost=None))
     centre = await bench.site("centre", wanted, healthy=False, **{key: url, f"{key}_ca": files.ca})
     if name == "elsewhere":
         await centre.loses(place)
@@ -203,6 +203,6 @@ async def test_a_cloud_at_an_ip_address_is_verified_and_addressed_by_cloud_host(
     (files,) = certificates(bench.folder, "authority", "api.example")
     cloud = await bench.service("secure", server_tls(files))
     table = {"cloud": f"https://{cloud.address}", "cloud_ca": files.ca, "cloud_host": "api.example"}
-    centre = await bench.site("centre", rules(line=None), **table)
+    centre = await bench.site("centre", rules(cost=None), **table)
     assert await centre.call(headers={"Host": "site.example"}) == "cloud"
     assert (cloud.headers["Host"], cloud.headers["X-Forwarded-Host"]) == ("api.example", "site.example")

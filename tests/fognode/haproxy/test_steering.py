@@ -10,8 +10,8 @@ from fognode.haproxy.names import LOAD_REPORT_HEADER
 from fognode.haproxy.runtime.driver import HAProxy
 from fognode.haproxy.runtime.process import find_haproxy
 from fognode.health.half_open import HalfOpen
+from fognode.model.capacity import Curve
 from fognode.model.measurements import Tier
-from fognode.routing.curves import Curve
 from fognode.routing.driver import ProxyAbsent
 from fognode.routing.runtime_config import Cap, Link
 from protocol.errors import FogwardError
@@ -53,7 +53,7 @@ async def test_rules_are_applied_again_after_a_restart(bench, how):
 
 async def test_without_its_node_the_proxy_goes_on_sharing_and_lifts_its_ejections(bench):
     centre, _ = await pair(bench)
-    ejected = rules(line=None, hops={"docks": Link(1)}, ejected=frozenset({"docks"}))
+    ejected = rules(cost=None, links={"docks": Link(1)}, ejected=frozenset({"docks"}))
     await centre.follow(ejected)
     assert await centre.call() == "cloud"
     centre.attending.cancel()
@@ -68,7 +68,7 @@ async def test_without_its_node_the_proxy_goes_on_sharing_and_lifts_its_ejection
 
 async def test_nothing_is_forwarded_twice(bench):
     park = await bench.site("park")
-    docks = await bench.site("docks", rules(line=Curve(500, 0), hops={"park": Link(1)}), [park])
+    docks = await bench.site("docks", rules(cost=Curve(500, 0), links={"park": Link(1)}), [park])
     centre = await bench.site("centre", forwarding("docks"), [docks])
     assert await docks.call() == "park"
     assert await centre.call() == "docks"
@@ -76,7 +76,7 @@ async def test_nothing_is_forwarded_twice(bench):
 
 
 async def test_a_server_over_its_cap_sheds_its_own_work_and_then_refuses_what_can_be_retried(bench):
-    docks = await bench.site("docks", rules(cap=Cap(0.001, 4500), line=Curve(0, 0)))
+    docks = await bench.site("docks", rules(cap=Cap(0.001, 4500), cost=Curve(0, 0)))
     assert [await docks.call() for _ in range(7)] == ["docks"] * 5 + ["cloud"] * 2
     # These come as from a released proxy, which can try only an idempotent request again.
     assert [await docks.call(as_neighbour=True) for _ in range(7)] == ["docks"] * 5 + [503] * 2
@@ -86,12 +86,12 @@ async def test_a_server_over_its_cap_sheds_its_own_work_and_then_refuses_what_ca
 
 
 async def test_a_slow_start_sheds_work_and_refuses_none(bench):
-    docks = await bench.site("docks", rules(cap=Cap(0.001, 2500, most_pressure=0.99), line=Curve(20, 0)))
+    docks = await bench.site("docks", rules(cap=Cap(0.001, 2500, highest_level=0.99), cost=Curve(20, 0)))
     assert [await docks.call() for _ in range(5)] == ["docks"] * 3 + ["cloud"] * 2
     assert [await docks.call(as_neighbour=True) for _ in range(9)] == ["docks"] * 9
 
 
-@pytest.mark.parametrize("shut", [rules(line=None), rules(ejected=frozenset({Tier.LOCAL}))])
+@pytest.mark.parametrize("shut", [rules(cost=None), rules(ejected=frozenset({Tier.LOCAL}))])
 async def test_a_shut_or_ejected_server_is_left_alone_by_its_neighbours(bench, shut):
     centre, docks = await pair(bench)
     await docks.follow(shut)
@@ -111,9 +111,9 @@ async def test_an_ejected_server_still_serves_when_nothing_else_is_up(bench):
 @pytest.mark.parametrize(("to", "server"), [(Tier.LOCAL, "centre"), ("docks", "docks")])
 async def test_a_trial_takes_one_request_and_is_always_reported(bench, to, server):
     centre, _ = await pair(bench)
-    shunning = {"ejected": frozenset({Tier.LOCAL, "docks"}), "hops": {"docks": Link(1)}}
+    shunning = {"ejected": frozenset({Tier.LOCAL, "docks"}), "links": {"docks": Link(1)}}
     for number in (7, 8):
-        await centre.follow(rules(**shunning, trial=HalfOpen(number, to), sampled_here=0, sampled_away=0))
+        await centre.follow(rules(**shunning, half_open=HalfOpen(number, to), sampled_here=0, sampled_away=0))
         assert [await centre.call() for _ in range(3)] == [server, "cloud", "cloud"]
     await until(lambda: len(centre.samples) == 2)
     assert [sample.destination for sample in centre.samples] == [to, to]
@@ -121,7 +121,7 @@ async def test_a_trial_takes_one_request_and_is_always_reported(bench, to, serve
 
 async def test_a_trial_for_neighbours_spares_the_users(bench):
     centre, docks = await pair(bench)
-    await docks.follow(rules(ejected=frozenset({Tier.LOCAL}), trial=HalfOpen(1, Tier.LOCAL, users=False)))
+    await docks.follow(rules(ejected=frozenset({Tier.LOCAL}), half_open=HalfOpen(1, Tier.LOCAL, users=False)))
     assert await docks.call() == "cloud"
     assert [await centre.call(method="POST") for _ in range(2)] == ["docks", "cloud"]
 
@@ -139,7 +139,7 @@ async def test_any_name_stays_a_name(bench, name):
 async def test_the_rules_of_a_thousand_links_fit(bench):
     docks = await bench.site("docks")
     hops = {f"site {k}": Link(1) for k in range(1000)} | {"docks": Link(1)}
-    centre = await bench.site("centre", rules(line=None, hops=hops), [docks])
+    centre = await bench.site("centre", rules(cost=None, links=hops), [docks])
     assert await centre.call() == "docks"
 
 

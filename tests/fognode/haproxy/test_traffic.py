@@ -13,9 +13,9 @@ from fognode.haproxy.runtime import process
 from fognode.haproxy.runtime.access import EntryReader
 from fognode.haproxy.runtime.driver import HAProxy
 from fognode.health.half_open import HalfOpen
+from fognode.model.capacity import Capacity, Curve
 from fognode.model.measurements import Tier
-from fognode.routing.curves import Curve
-from fognode.routing.runtime_config import Capacity, Link
+from fognode.routing.runtime_config import Link
 from tests.fognode.haproxy.bench import OPEN, forwarding, pair, rules, until
 
 TRACEPARENT = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01"
@@ -40,7 +40,7 @@ async def test_counts_are_exact_when_nothing_is_sampled_and_leave_out_neighbours
 async def test_the_proxys_own_answers_are_counted(bench):
     site = await bench.site("centre", cloud=None, timeout_ms=300)
     assert await site.call("/hold") == 504
-    await site.follow(rules(line=None))
+    await site.follow(rules(cost=None))
     assert await site.call() == 503
     assert await site.counts() == {("local", 5): 1, ("refused", 5): 1}
 
@@ -70,7 +70,7 @@ async def test_rules_that_cross_a_reload_reach_the_new_worker(bench, monkeypatch
 
     site.attending.cancel()
     monkeypatch.setattr(process, "ask", ask_then_reload)
-    await site.driver.enforce(rules(line=None))
+    await site.driver.enforce(rules(cost=None))
     assert await site.call(headers={"Connection": "close"}) == "cloud"
 
 
@@ -133,10 +133,10 @@ async def test_the_log_says_why(bench):
     site = await bench.site("centre", access_log="-")
     reasons = {
         "cheapest": OPEN,
-        "busy": rules(line=Curve(2000, 1)),
+        "busy": rules(cost=Curve(2000, 1)),
         "ejected": rules(ejected=frozenset([Tier.LOCAL])),
-        "drained": rules(line=None, drained=True),
-        "trial": rules(trial=HalfOpen(1, Tier.CLOUD)),
+        "drained": rules(cost=None, drained=True),
+        "trial": rules(half_open=HalfOpen(1, Tier.CLOUD)),
         "observing": rules(observing=True),
     }
     for wanted in reasons.values():
@@ -167,7 +167,7 @@ async def test_nothing_that_a_user_writes_can_forge_a_line_or_a_field(bench):
 async def test_an_observing_site_moves_nothing_and_takes_nothing(bench):
     centre, docks = await pair(bench)
     capacity = Capacity(seconds=0.25, workers=4, load=3.5)
-    await docks.follow(rules(line=Curve(2000, 1), observing=True, capacity=capacity))
+    await docks.follow(rules(cost=Curve(2000, 1), observing=True, capacity=capacity))
     assert await centre.call(method="POST") == "cloud"
     await centre.loses("docks")
     assert await centre.driver.capacities(centre.wiring) == {"docks": capacity}
@@ -181,11 +181,11 @@ async def test_an_observing_site_moves_nothing_and_takes_nothing(bench):
 
 
 async def test_a_drained_server_is_no_last_resort(bench):
-    site = await bench.site("centre", rules(line=None, hops={"gone": Link(1)}))
+    site = await bench.site("centre", rules(cost=None, links={"gone": Link(1)}))
     await bench.cloud.stop()
     await site.loses(Tier.CLOUD)
     assert await site.call() == "centre"
-    await site.follow(rules(line=None, drained=True))
+    await site.follow(rules(cost=None, drained=True))
     assert await site.call() == 503
 
 

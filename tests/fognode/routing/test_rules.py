@@ -10,13 +10,13 @@ from msgspec import structs
 
 from fognode.config.stated import FIRST_GUESSES, Stated
 from fognode.control.routes import Routes
-from fognode.haproxy.render.choice import NEVER
-from fognode.haproxy.render.rulemap import map_entries
+from fognode.haproxy.render.bindings import map_entries
 from fognode.health.half_open import FOR_TIMING
 from fognode.model.measurements import Outcome, Sample, Stats, Tier
 from fognode.model.site import Site
 from fognode.routing import curves as prices
 from fognode.routing.curves import curve_at, economy_of
+from fognode.routing.inputs import NEVER
 from fognode.routing.router import SLOW_START_SECONDS, UNPLANNED_MARKUP, Router
 from protocol.solver.rounds import Objective
 
@@ -37,6 +37,10 @@ def rules(routes=None, weight=0.0, **values):
     return router.rules(routes or plan(), Objective(energy_weight=weight), 0.0)
 
 
+def cost_of(curve, present):
+    return curve.base + curve.step * max(present - curve.free, 0)
+
+
 def exact_costs(workers, gain, rate, load, states=400):
     """What a request adds to the time of all, by the queue that it finds: the queue's relative values."""
     leaving = np.array([n / (gain * workers + max(n - workers, 0)) * rate for n in range(states)])
@@ -54,28 +58,28 @@ def test_a_line_is_the_exact_cost_at_an_empty_server_and_at_a_full_one(monkeypat
     line = curve_at(economy_of(site_of(workers=workers, batch_gain=gain, cloud_rtt_ms=1e4), Objective()), 300)
     exact = exact_costs(workers, gain, 400, 300)
     for present in (0, *range(workers - 1, 12)):
-        assert line.cost(present) == pytest.approx(exact[present], rel=1e-6)
+        assert cost_of(line, present) == pytest.approx(exact[present], rel=1e-6)
 
 
 def test_a_busier_server_is_dearer_but_is_never_priced_out():
-    idle, busy, overloaded = (rules(plan(local, 0)).line for local in (1, 300, 900))
+    idle, busy, overloaded = (rules(plan(local, 0)).cost for local in (1, 300, 900))
     assert idle.base == pytest.approx(1 / 400, rel=0.01)
     assert idle.step < busy.step < overloaded.step and overloaded.base < 0.1
 
 
 def test_a_large_pool_costs_its_service_time_until_it_is_full():
-    line = rules(workers=400, cloud_rtt_ms=5000).line
-    assert line.cost(300) == pytest.approx(1.0, rel=0.01) and line.cost(400) > 1.001
+    line = rules(workers=400, cloud_rtt_ms=5000).cost
+    assert cost_of(line, 300) == pytest.approx(1.0, rel=0.01) and cost_of(line, 400) > 1.001
 
 
 def test_every_timed_link_is_used_and_those_outside_the_plan_cost_more():
-    hops = rules(plan(b=50)).hops
+    hops = rules(plan(b=50)).links
     assert {name: hop.markup for name, hop in hops.items()} == {
         "b": 0,
         "c": pytest.approx(0.03 * UNPLANNED_MARKUP),
     }
     assert hops["b"].on_wire == pytest.approx(1)
-    assert rules(structs.replace(plan(), mode="stand_alone")).hops.keys() == {"b", "c"}
+    assert rules(structs.replace(plan(), mode="stand_alone")).links.keys() == {"b", "c"}
 
 
 def test_the_cap_is_the_tightest_stated_limit():
@@ -86,15 +90,15 @@ def test_the_cap_is_the_tightest_stated_limit():
 
 def test_energy_is_in_both_prices():
     plain, weighed = (rules(dynamic_j=0.1, cloud_j=0.5, weight=weight) for weight in (0, 10))
-    assert weighed.line.base - plain.line.base == pytest.approx(0.001)
+    assert weighed.cost.base - plain.cost.base == pytest.approx(0.001)
     assert weighed.cloud - plain.cloud == pytest.approx(0.005)
 
 
 def test_a_server_that_the_plan_puts_to_sleep_is_shut():
     sleeper = {"can_sleep": True, "static_w": 10, "weight": 10}
-    assert rules(plan(0, 0), **sleeper).line is None
-    assert rules(**sleeper).line is not None
-    assert rules(plan(0, 0)).line is not None
+    assert rules(plan(0, 0), **sleeper).cost is None
+    assert rules(**sleeper).cost is not None
+    assert rules(plan(0, 0)).cost is not None
 
 
 extremes = st.sampled_from([0.0, 1e-6, 1.0, 400.0, 1e9])
@@ -135,16 +139,18 @@ def test_a_server_that_comes_back_is_started_slowly_and_one_that_was_there_is_no
     caps = [site.second().cap for _ in range(round(SLOW_START_SECONDS) + 1)]
     rates = [cap.rate for cap in caps if cap]
     assert len(rates) >= 8 and rates == sorted(rates) and rates[0] < rates[-1] / 5
-    assert caps[0].most_pressure < 1 and caps[-1] is None
+    assert caps[0].highest_level < 1 and caps[-1] is None
 
 
 def test_a_shunned_destination_gets_a_trial_only_if_it_could_be_better_and_traffic_can_spare_one():
     site = Clocked()
     site.router.learner.distances[Tier.CLOUD].add_probe(0.02)
     site.router.learner.distances["b"].add_probe(0.5)
-    tried = {found.trial.destination for _ in range(40) if (found := site.second()).trial}
+    tried = {found.half_open.destination for _ in range(40) if (found := site.second()).half_open}
     assert Tier.CLOUD in tried and "b" not in tried
-    numbers = {found.trial.number for _ in range(500) if (found := site.second(served=(), arrivals=1)).trial}
+    numbers = {
+        found.half_open.number for _ in range(500) if (found := site.second(served=(), arrivals=1)).half_open
+    }
     assert 0 < len(numbers) <= 500 / FOR_TIMING + 2
 
 
@@ -156,7 +162,7 @@ def test_a_site_with_no_service_and_no_cloud_is_not_taken_for_a_broken_one():
     for second in range(1, 9):
         router.read(Stats("run", 50 * second, {"b": 50 * second}, frozenset("b"), 0), second)
     found = router.rules(None, Objective(), 9.0)
-    assert (router.is_down, found.line, found.hops.keys(), found.cloud) == (False, None, {"b"}, 10)
+    assert (router.is_down, found.cost, found.links.keys(), found.cloud) == (False, None, {"b"}, 10)
 
 
 def test_samples_are_bounded_at_any_rate():
@@ -180,6 +186,6 @@ def test_a_trial_is_followed_at_once_only_if_it_was_served_quickly(outcome, foll
     for _ in range(30):
         site.second()
     site.router.add(Sample(Tier.LOCAL, Outcome.SERVED, 0.03), site.now)
-    next(found for _ in range(10) if (found := site.second(served=())).trial)
+    next(found for _ in range(10) if (found := site.second(served=())).half_open)
     site.router.add(Sample(Tier.LOCAL, outcome, 0.03), site.now)
-    assert (site.router.rules(None, Objective(), site.now).trial is not None) == followed
+    assert (site.router.rules(None, Objective(), site.now).half_open is not None) == followed

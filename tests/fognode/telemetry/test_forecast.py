@@ -2,7 +2,7 @@
 
 import pytest
 
-from fognode.routing.runtime_config import Capacity
+from fognode.model.capacity import Capacity
 from fognode.telemetry.forecast import ForecastInput, Neighbour, Users, mean_seconds
 
 FAR = 1000.0

@@ -1,0 +1,109 @@
+"""Where HAProxy finds each input of the routing rule, and the runtime configuration as its map."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from fognode.config.proxy import StaticConfig
+from fognode.haproxy import names
+from fognode.haproxy.names import LOAD_REPORT_HEADER, LONG_LIVED, OWN, SERVICE, backend_of, class_key
+from fognode.haproxy.render.capacity import capacity_entries
+from fognode.haproxy.render.classes import is_class
+from fognode.haproxy.render.language import NOW, has_header, rule
+from fognode.haproxy.render.script import Bind, acl, fetch, variable
+from fognode.haproxy.render.servers import is_up
+from fognode.model.demand import Demand
+from fognode.model.measurements import Destination, Tier
+from fognode.routing import inputs
+from fognode.routing.expression import FALSE, Expression, Number, Scope, constant, when
+from fognode.routing.inputs import code_of, values_by_destination, values_of, whole
+from fognode.routing.policy import LOAD_REPORT
+from fognode.routing.runtime_config import RuntimeConfig
+
+MAP_FORMAT = 2
+DICE = 2**16  # sides of the die that decides whether a request is sampled
+
+
+def reported(field: str) -> str:
+    """A load report is whole numbers between slashes. The last is the time that the request `spent` there."""
+    return f"res.hdr({LOAD_REPORT_HEADER}),word({[*LOAD_REPORT, 'spent'].index(field) + 1},/),add(0)"
+
+
+def binding(
+    wiring: StaticConfig, destination: Destination, known: Mapping[Expression, Expression] = {}
+) -> Bind:
+    """For rules about `destination`. `known` gives the inputs that are otherwise at that point."""
+    backend = backend_of(destination)
+    classes = [own for _, own in wiring.classes] or [Demand(arrival_rate=0, cloud=wiring.cloud is not None)]
+    special: dict[Expression, Expression] = {
+        inputs.NOW: fetch(NOW),
+        inputs.CODE: constant(code_of(destination)),
+        inputs.IS_UP: acl(is_up(backend)),
+        inputs.IN_FLIGHT: _in_flight(destination),
+        inputs.IS_RETRY: FALSE,
+        inputs.WAS_TRIED: FALSE,
+        inputs.CHOSEN_COST: variable("txn.best"),
+        inputs.IS_SERVED_HERE: acl(f"{{ var(txn.to) -m str {SERVICE} }}"),
+        inputs.HAS_REPORT: acl(has_header(LOAD_REPORT_HEADER, "res")),
+        **{fact: fetch(reported(field)) for field, fact in inputs.REPORTED.items()},
+        **known,
+    }
+
+    def of_class(given: Expression, demand: Demand) -> Number:
+        if given.operator == "fixed":
+            return constant(values_of(demand)[given.name])
+        return fetch(rule(f"{class_key(demand.name)}.{given.name}", given.value))
+
+    def bind(given: Expression) -> Expression:
+        if given in special:
+            return special[given]
+        if given.scope is Scope.CLASS:
+            found = of_class(given, classes[-1])
+            for place, demand in enumerate(classes[:-1]):
+                if (own := of_class(given, demand)) != of_class(given, classes[-1]):
+                    found = when(acl(is_class(place)), own, found)
+            return found
+        name = f"{backend}.{given.name}" if given.scope is Scope.DESTINATION else OWN + given.name
+        if given.operator == "variable":
+            return variable(f"proc.{name}", given.scope)
+        return fetch(rule(name, given.value), given.scope)
+
+    return bind
+
+
+def _in_flight(destination: Destination) -> Number:
+    """Streams and slow uploads are open, and yet keep no server busy."""
+
+    def count(sample: str) -> Number:
+        return fetch(sample, Scope.DESTINATION)
+
+    backend, table = backend_of(destination), f"table_conn_cur({LONG_LIVED})"
+    if destination is Tier.LOCAL:  # some of the slow uploads have all arrived by now, but not which
+        more = count(f"str({names.UPLOADS}),{table}") * fetch(rule("uploaded")) // 1000
+    else:
+        more = count(f"be_conn({backend}{names.REPEATABLE})")
+    return count(f"be_conn({backend})") + more - count(f"str({backend}),{table}")
+
+
+def map_lines(wiring: StaticConfig, configs: Sequence[RuntimeConfig], expires: float) -> list[str]:
+    """`configs` are those of each service. Ejections end at the Unix time `expires`."""
+    return [
+        f"{names.scope_of(service)}{key.removeprefix(OWN)} {value}\n"
+        for service, config in zip(wiring.each_service, configs, strict=True)
+        for key, value in map_entries(config, expires).items()
+    ]
+
+
+def map_entries(config: RuntimeConfig, expires: float) -> dict[str, int]:
+    owners = {backend_of(to): values for to, values in values_by_destination(config).items()}
+    owners |= {class_key(name): values_of(limits) for name, limits in config.classes.items()}
+    return {
+        "format": MAP_FORMAT,
+        inputs.LEASE_ENDS.name: round(expires * inputs.SECONDS),
+        "cloud.lasting": int(config.cloud_keeps_connections),
+        "uploaded": whole(config.uploaded, inputs.THOUSANDTHS),
+        "sampled.here": math.ceil(DICE * config.sampled_here),
+        "sampled.away": math.ceil(DICE * config.sampled_away),
+        **(capacity_entries(config.capacity) if config.capacity else {}),
+        **values_of(config),
+        **{f"{owner}.{name}": value for owner, values in owners.items() for name, value in values.items()},
+    }

@@ -1,0 +1,31 @@
+"""A server as routing sees it, and as its neighbours are told of it. Times are in seconds."""
+
+from typing import final
+
+from msgspec import Struct
+
+
+@final
+class Curve(Struct, frozen=True):
+    """A request's time or cost at a server: base + step · max(requests there − free, 0)."""
+
+    base: float
+    step: float
+    free: float = 0.0
+
+
+@final
+class Capacity(Struct, frozen=True, kw_only=True):
+    """What is not known is 0."""
+
+    seconds: float = 0.0  # of a request that has the server to itself
+    workers: int = 0
+    batch_gain: float = 1.0
+    load: float = 0.0  # under the plan
+    cap: float = 0.0
+
+    @property
+    def time(self) -> Curve:
+        """How long a request is predicted to take: its own work, and its wait once every worker is busy."""
+        workers = max(self.workers, 1)
+        return Curve(self.seconds, self.seconds / (workers * self.batch_gain), workers - 1)

@@ -1,0 +1,186 @@
+"""What the routing rule is a function of. Times and costs are nanoseconds, and fractions are thousandths.
+
+    a setting       comes from the runtime configuration
+    a fixed value   comes from the static configuration, and so holds whatever becomes of the node
+    a variable      is kept by the proxy from one request to the next
+    a fact          is what the proxy sees at that moment
+
+The names are those of HAProxy's map and variables. Keep them: in an upgrade a new node steers an old proxy.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from fognode.model.capacity import Curve
+from fognode.model.demand import Demand
+from fognode.model.measurements import Destination, Tier
+from fognode.routing.expression import Condition, Expression, Number, Scope
+from fognode.routing.runtime_config import ClassLimits, Link, RuntimeConfig
+from protocol.names import digest
+
+SECONDS, THOUSANDTHS, WHOLE = 10**9, 1000, 1
+LONGEST_SECONDS, MANY = 10**5, 10**6  # no setting is larger, which leaves room to multiply in 64 bits
+NEVER = 4 * 10**18
+
+INPUTS: list[Expression] = []
+_SCOPES: dict[type, Scope] = {
+    RuntimeConfig: Scope.SITE,
+    Link: Scope.DESTINATION,
+    ClassLimits: Scope.CLASS,
+    Demand: Scope.CLASS,
+}
+_READERS: dict[type, list[tuple[str, int, Callable[[Any], float | None]]]] = {part: [] for part in _SCOPES}
+T = TypeVar("T")
+
+
+def _input(kind: str, name: str, scope: Scope = Scope.SITE, default: int = 0) -> Number:
+    INPUTS.append(number := Number(kind, name=name, value=default, scope=scope))
+    return number
+
+
+def _flag(name: str, scope: Scope = Scope.SITE, default: bool = False) -> Condition:
+    INPUTS.append(condition := Condition("fact", name=name, value=default, scope=scope))
+    return condition
+
+
+def _setting(
+    name: str, of: type[T], unit: int, read: Callable[[T], float | None], default: int = 0
+) -> Number:
+    """`read` finds its value in a part of the configuration, or None to leave it at its `default`."""
+    number = _input("fixed" if of is Demand else "setting", name, _SCOPES[of], default)
+    _READERS[of].append((name, unit, read))
+    return number
+
+
+class CurveInputs(NamedTuple):
+    base: Number
+    step: Number
+    free: Number
+
+    def at(self, queue: Number) -> Number:
+        """`queue` is in thousandths of a request."""
+        return (queue - self.free) * self.step // 1000 + self.base
+
+
+def _curve(prefix: str, of: type[T], read: Callable[[T], Curve | None]) -> CurveInputs:
+    def part(name: str, unit: int) -> Number:
+        return _setting(prefix + name, of, unit, lambda subject: getattr(read(subject), name, None))
+
+    return CurveInputs(part("base", SECONDS), part("step", SECONDS), part("free", THOUSANDTHS))
+
+
+def code_of(destination: Destination) -> int:
+    return int(digest(repr(destination)), 16) + 1
+
+
+def _fast_path_threshold(config: RuntimeConfig) -> int:
+    """With fewer requests than this, the site's own server is cheaper than anywhere else could be."""
+    links, classes = config.links.values(), config.classes.values()
+    nearest = min(
+        [config.cloud, *(own.rtt + own.markup for own in links), *(own.fallback for own in classes)]
+    )
+    if config.observing:
+        return MANY
+    if config.cost is None or config.cap or config.half_open or Tier.LOCAL in config.ejected:
+        return 0
+    room = (nearest - config.cost.base) / max(config.cost.step, 1e-12)
+    return math.ceil(min(config.cost.free + room, MANY)) if room > 0 else 0
+
+
+def _half_open_to(config: RuntimeConfig) -> int | None:
+    due = config.half_open
+    return (
+        None
+        if due is None or (due.destination is Tier.LOCAL and not config.cost)
+        else code_of(due.destination)
+    )
+
+
+# This site's server
+IS_OPEN = _setting("open", RuntimeConfig, WHOLE, lambda it: it.cost and not it.observing) > 0
+IS_OBSERVING = _setting("observing", RuntimeConfig, WHOLE, lambda it: it.observing) > 0
+IS_DRAINED = _setting("drained", RuntimeConfig, WHOLE, lambda it: it.drained) > 0
+FAST_PATH_THRESHOLD = _setting("easy", RuntimeConfig, WHOLE, _fast_path_threshold)
+SERVER_TIME = _curve("time.", RuntimeConfig, lambda it: it.capacity and it.capacity.time)
+SERVER_COST = _curve("", RuntimeConfig, lambda it: it.cost)
+# What the first release takes each request there to add to the cost.
+HELD = _setting(
+    "held", RuntimeConfig, SECONDS, lambda it: it.cost and it.cost.base * (1 - 1 / (it.cost.free + 1))
+)
+
+# Its cap
+INTERVAL = _setting("interval", RuntimeConfig, SECONDS, lambda it: it.cap and max(1 / it.cap.rate, 1e-9))
+BURST = _setting("burst", RuntimeConfig, SECONDS, lambda it: it.cap and max(it.cap.burst, 1e-9), default=1)
+HIGHEST_LEVEL = _setting(
+    "most_pressure", RuntimeConfig, THOUSANDTHS, lambda it: it.cap and it.cap.highest_level
+)
+EMPTY_AT = _input("variable", "paid")  # when the bucket will have drained
+
+# The cloud
+CLOUD_TIME = _setting("cloud.time", RuntimeConfig, SECONDS, lambda it: it.cloud_time)
+CLOUD_COST = _setting("cloud", RuntimeConfig, SECONDS, lambda it: it.cloud)
+
+# A link, and what the neighbour at its end last reported
+RTT = _setting("rtt", Link, SECONDS, lambda it: it.rtt)
+LINK_COST = _setting("toll", Link, SECONDS, lambda it: it.rtt + it.markup, default=NEVER)
+ON_WIRE = _setting("wire", Link, THOUSANDTHS, lambda it: it.on_wire)
+NEIGHBOUR_TIME = _curve("time.", Link, lambda it: it.capacity.time)
+NEIGHBOUR_COST = CurveInputs(*(_input("variable", name, Scope.DESTINATION) for name in CurveInputs._fields))
+NEIGHBOUR_LEVEL = _input("variable", "pressure", Scope.DESTINATION)
+NEIGHBOUR_OPEN = _input("variable", "open", Scope.DESTINATION)
+OTHERS = _input("variable", "others", Scope.DESTINATION)  # the running mean of other sites' requests there
+
+# Any destination
+CODE = _input("fixed", "code", Scope.DESTINATION)
+EJECTED = _input("setting", "ejected", Scope.DESTINATION)  # what is added to its cost
+IN_FLIGHT = _input("fact", "in_flight", Scope.DESTINATION)  # requests there or on their way, that are work
+IS_UP = _flag("up", Scope.DESTINATION, default=True)
+
+# Ejections and half-open requests
+LEASE_ENDS = _input("setting", "expires", default=NEVER)
+HALF_OPEN = _setting("trial", RuntimeConfig, WHOLE, lambda it: it.half_open and it.half_open.number)
+HALF_OPEN_TO = _setting("trial.to", RuntimeConfig, WHOLE, _half_open_to)
+HALF_OPEN_FOR_USERS = _setting(
+    "trial.users", RuntimeConfig, WHOLE, lambda it: it.half_open and it.half_open.users
+)
+LAST_HALF_OPEN = _input("variable", "tried")
+
+# The request's class
+MAY_USE_CLOUD = _setting("may_use_cloud", Demand, WHOLE, lambda it: it.cloud) > 0
+MAY_USE_LINKS = _setting("may_use_links", Demand, WHOLE, lambda it: it.neighbours) > 0
+LONGEST_RTT = _setting("longest_rtt", Demand, SECONDS, lambda it: max(it.longest_link_ms, 0) / 1000)
+CLASS_FALLBACK = _setting("refusal", ClassLimits, SECONDS, lambda it: it.fallback, default=NEVER)
+CLASS_CLOUD_TIME = _setting("cloud.time", ClassLimits, SECONDS, lambda it: it.cloud_time, default=NEVER)
+SHED_THRESHOLD = _setting("endurance", ClassLimits, THOUSANDTHS, lambda it: it.shed_threshold, default=MANY)
+
+# The request itself, and once it has been placed, where
+NOW = _input("fact", "now")
+IS_RETRY = _flag("is_retry")
+WAS_TRIED = _flag("was_tried", Scope.DESTINATION)
+CHOSEN_COST = _input("fact", "chosen_cost")
+IS_SERVED_HERE = _flag("is_served_here")
+
+# A load report that has just come. Its fields, in their order on the wire, are in `policy.LOAD_REPORT`.
+REPORTED = {
+    name: _input("fact", f"reported.{name}") for name in ("base", "step", "free", "pressure", "present")
+}
+HAS_REPORT = _flag("has_report", default=True)
+
+
+def whole(value: float, unit: int) -> int:
+    most = {SECONDS: LONGEST_SECONDS, THOUSANDTHS: MANY}.get(unit, math.inf)
+    return round(unit * min(value, most))
+
+
+def values_of(subject: RuntimeConfig | Link | ClassLimits | Demand) -> dict[str, int]:
+    """The inputs that it gives a value. Any other has its default."""
+    readers = _READERS[type(subject)]
+    return {name: whole(value, unit) for name, unit, read in readers if (value := read(subject)) is not None}
+
+
+def values_by_destination(config: RuntimeConfig) -> dict[Destination, dict[str, int]]:
+    found: dict[Destination, dict[str, int]] = {name: values_of(link) for name, link in config.links.items()}
+    for destination in config.ejected:
+        found.setdefault(destination, {})[EJECTED.name] = LONGEST_SECONDS * SECONDS
+    return found

@@ -1,0 +1,125 @@
+"""A proxy in Python, for the simulator and the forecast: the routing rule compiled, and its state."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from fognode.model.demand import Demand
+from fognode.model.measurements import Destination, Tier
+from fognode.routing import inputs, policy
+from fognode.routing.expression import Number, Scope, Update, Values, compiled, when
+from fognode.routing.inputs import CODE, NEVER, SECONDS, code_of, values_by_destination, values_of
+from fognode.routing.runtime_config import RuntimeConfig
+
+_State = dict[str, int]
+_REFUSED = 0  # the code of the destination that is a refusal
+
+
+def _of_each(part: Callable[[policy.Offer], Number]) -> Number:
+    """One expression for any destination."""
+    not_cloud = when(CODE.equals(code_of(Tier.LOCAL)), part(policy.SERVER), part(policy.NEIGHBOUR))
+    return when(CODE.equals(code_of(Tier.CLOUD)), part(policy.CLOUD), not_cloud)
+
+
+def _updater(updates: Sequence[Update]) -> Callable[[_State, _State, _State], None]:
+    compute = compiled(*(when(each.condition, each.value, each.variable) for each in updates))
+    targets = [(each.variable.name, each.variable.scope is Scope.SITE) for each in updates]
+
+    def update(site: _State, kind: _State, destination: _State) -> None:
+        for place, value in enumerate(compute(site, kind, (destination,))):
+            name, is_of_site = targets[place]
+            (site if is_of_site else destination)[name] = value
+
+    return update
+
+
+def _defaults(scope: Scope, *kinds: str) -> _State:
+    return {own.name: own.value for own in inputs.INPUTS if own.scope is scope and own.operator in kinds}
+
+
+_stays = compiled(~inputs.IS_RETRY & (policy.TAKES_FAST_PATH | inputs.IS_OBSERVING))
+_costs = compiled(
+    when(CODE.equals(_REFUSED), policy.REFUSAL, _of_each(lambda it: when(it.is_eligible, it.cost, NEVER)))
+)
+_time_and_cost = compiled(_of_each(lambda it: it.time), _of_each(lambda it: it.cost))
+_is_closed, _turns_away = compiled(policy.IS_CLOSED), compiled(policy.TURNS_AWAY)
+_load_report = compiled(*(policy.LOAD_REPORT[name] for name in inputs.REPORTED))
+_placed, _asked, _admitted, _heard = map(
+    _updater, (policy.PLACED, policy.ASKED, policy.ADMITTED, policy.HEARD)
+)
+_REPORTED = [each.name for each in inputs.REPORTED.values()]
+_SETTINGS = {scope: _defaults(scope, "setting") for scope in Scope}
+
+
+class Proxy:
+    """Times are seconds. The caller keeps each destination's facts, such as "in_flight", true in `at`."""
+
+    def __init__(self, config: RuntimeConfig, neighbours: Iterable[str], classes: Sequence[Demand]) -> None:
+        self.site = _defaults(Scope.SITE, "variable", "fact")
+        destinations: list[Destination] = [Tier.CLOUD, Tier.LOCAL, *neighbours]
+        self.at = {
+            to: _defaults(Scope.DESTINATION, "variable", "fact") | {CODE.name: code_of(to)}
+            for to in destinations
+        }
+        self._classes = {own.name: values_of(own) for own in classes}
+        self._any_class, self._server = self._classes[classes[0].name], self.at[Tier.LOCAL]
+        self._choices, self._offers = [None, *self.at], [{CODE.name: _REFUSED}, *self.at.values()]
+        self.configure(config)
+
+    def configure(self, config: RuntimeConfig) -> None:
+        self.site |= _SETTINGS[Scope.SITE] | values_of(config)
+        for name, values in self._classes.items():
+            values |= _SETTINGS[Scope.CLASS] | (
+                values_of(config.classes[name]) if name in config.classes else {}
+            )
+        settings = values_by_destination(config)
+        for destination, values in self.at.items():
+            values |= _SETTINGS[Scope.DESTINATION] | settings.get(destination, {})
+
+    def place(self, now: float, class_name: str, *, only_look: bool = False) -> Destination | None:
+        """Where a user's request goes, or None if it is refused."""
+        site, kind = self._at(now), self._classes[class_name]
+        if _stays(site, kind, (self._server,))[0]:
+            return Tier.LOCAL
+        costs = _costs(site, kind, self._offers)
+        chosen = self._choices[costs.index(least := min(costs))]
+        if not only_look:
+            site[inputs.CHOSEN_COST.name], site[inputs.IS_SERVED_HERE.name] = least, chosen is Tier.LOCAL
+            _placed(site, kind, self._server)
+        return chosen
+
+    def retry(self, now: float, class_name: str, tried: Destination) -> Destination | None:
+        """Where a request goes that has come back from `tried` unserved."""
+        self.site[inputs.IS_RETRY.name] = self.at[tried][inputs.WAS_TRIED.name] = True
+        chosen = self.place(now, class_name)
+        self.site[inputs.IS_RETRY.name] = self.at[tried][inputs.WAS_TRIED.name] = False
+        return chosen
+
+    def weigh(self, now: float, class_name: str, destination: Destination) -> tuple[float, float]:
+        """The time that a request is predicted to take there, and its cost."""
+        time, cost = _time_and_cost(self._at(now), self._classes[class_name], (self.at[destination],))
+        return time / SECONDS, cost / SECONDS
+
+    def admit(self, now: float, may_turn_away: bool = True) -> bool:
+        """Whether a neighbour's request is served."""
+        site, kind = self._at(now), self._any_class
+        is_served = not (may_turn_away and _turns_away(site, kind, (self._server,))[0])
+        (_admitted if is_served else _asked)(site, kind, self._server)
+        return is_served
+
+    def load_report(self, now: float) -> Values:
+        return dict(
+            zip(_REPORTED, _load_report(self._at(now), self._any_class, (self._server,)), strict=True)
+        )
+
+    def hear(self, neighbour: str, report: Values) -> None:
+        self.site |= report
+        _heard(self.site, self._any_class, self.at[neighbour])
+
+    def check(self, neighbour: str, other: "Proxy", now: float) -> None:
+        """Make a health check of `other`, which is that neighbour's proxy."""
+        [is_closed] = _is_closed(other._at(now), other._any_class, (other._server,))
+        self.at[neighbour][inputs.NEIGHBOUR_OPEN.name] = not is_closed
+        self.hear(neighbour, other.load_report(now))
+
+    def _at(self, now: float) -> _State:
+        self.site["now"] = int(now * SECONDS)
+        return self.site

@@ -1,0 +1,309 @@
+"""The routing rule in real HAProxy, against the same rule in Python, on seeded random states."""
+
+import asyncio
+import random
+import time
+from collections import Counter
+from dataclasses import replace
+
+import pytest
+from msgspec.structs import astuple
+
+from fognode.config.matching import Match
+from fognode.haproxy.names import HOP_HEADER, LOAD_REPORT_HEADER, OWN, backend_of
+from fognode.haproxy.render import routing
+from fognode.haproxy.render.bindings import binding
+from fognode.haproxy.render.language import section
+from fognode.haproxy.render.script import Script, fetch
+from fognode.haproxy.render.servers import slots_of
+from fognode.haproxy.runtime.driver import HAProxy
+from fognode.haproxy.runtime.status import read_variables
+from fognode.health.half_open import HalfOpen
+from fognode.model.capacity import Capacity, Curve
+from fognode.model.demand import Demand
+from fognode.model.measurements import Tier
+from fognode.routing import inputs, policy
+from fognode.routing.expression import Number, Scope, compiled, constant, when
+from fognode.routing.proxy import Proxy
+from fognode.routing.runtime_config import Cap, ClassLimits, Link, RuntimeConfig
+from protocol.names import digest
+from tests.fognode.haproxy.bench import OPEN, Site, until
+
+NEIGHBOURS = ["docks", "park", "quay"]
+# Times are in minutes and hours, so that those which pass during a test change nothing.
+BURST = 20_000
+
+
+class Twins:
+    """One site's HAProxy and its Python double, which are put in the same states and asked the same."""
+
+    def __init__(self, draw, site, services, classes):
+        self.draw, self.site, self.services, self.classes = draw, site, services, classes
+        self.model, self.seen, self.number = Proxy(OPEN, NEIGHBOURS, classes), Counter(), 0
+        self.model.at[Tier.LOCAL]["up"] = Tier.LOCAL in services
+
+    @classmethod
+    async def start(cls, bench, draw, has_classes, has_cloud):
+        services = {name: await bench.service(name) for name in NEIGHBOURS}
+        addresses = {name: str(own.address) for name, own in services.items()}
+        site = await bench.wire("centre", addresses, **({} if has_cloud else {"cloud": None}))
+        services |= {Tier.LOCAL: site.service} | ({Tier.CLOUD: bench.cloud} if has_cloud else {})
+        classes = [
+            Demand(name="near", arrival_rate=0, max_rtt_ms=1.5e6, cloud=has_cloud),
+            Demand(name="edge", arrival_rate=0, max_rtt_ms=2.5e6, cloud=False),
+            Demand(name="private", arrival_rate=0, neighbours=False, cloud=False),
+        ] * has_classes + [Demand(arrival_rate=0, cloud=has_cloud)]
+        matches = [*(Match(header="x-class", value=own.name) for own in classes[:-1]), Match()]
+        site = Site(
+            bench, replace(site.wiring, classes=tuple(zip(matches, classes, strict=True))), site.service
+        )
+        site.driver.prepare(OPEN)
+        await site.launch()
+        await site.follow(OPEN)
+        twins = cls(draw, site, services, classes)
+        await twins.to_servers("disable health {}", *services)  # checks come by the clock
+        await until(twins.no_check_is_running)
+        return twins
+
+    async def no_check_is_running(self):
+        return ",* " not in await self.site.ask("show stat -1 4 -1")
+
+    async def to_servers(self, command, *destinations):
+        for to in destinations:
+            [slot] = slots_of(self.site.wiring, to)
+            assert not await self.site.ask(command.format(f"{backend(to)}/{slot.name}"))
+
+    def curve(self):
+        draw = self.draw
+        return Curve(draw.uniform(0, 5e3), draw.uniform(0, 2e3), draw.uniform(0, 4))
+
+    def random_config(self):
+        draw, chance = self.draw, lambda share: self.draw.random() < share
+        self.number += chance(0.7)
+        capacity = Capacity(seconds=draw.uniform(0, 3e3), workers=draw.randint(1, 4))
+        return RuntimeConfig(
+            cost=None if chance(0.1) else self.curve(),
+            capacity=capacity,
+            cap=Cap(1 / (BURST / 10), BURST, draw.choice([0.5, 16])) if chance(0.4) else None,
+            cloud=draw.uniform(2e3, 2e4),
+            cloud_time=draw.uniform(0, 2e3),
+            links={
+                name: Link(draw.uniform(0, 3e3), draw.uniform(0, 2), draw.uniform(0, 500), capacity)
+                for name in NEIGHBOURS
+                if chance(0.9)
+            },
+            classes={
+                own.name: ClassLimits(draw.uniform(2e3, 5e4), draw.uniform(0, 2e3), draw.uniform(0.2, 4))
+                for own in self.classes
+                if chance(0.7)
+            },
+            ejected=frozenset(to for to in self.services if chance(0.2)),
+            half_open=HalfOpen(self.number, draw.choice([*self.services]), chance(0.8))
+            if chance(0.3)
+            else None,
+            observing=chance(0.03),
+            drained=chance(0.05),
+        )
+
+    async def shuffle(self):
+        draw, model, has_node = self.draw, self.model, self.draw.random() < 0.9
+        self.config = self.random_config()
+        await HAProxy(self.site.wiring, lease_seconds=1000 if has_node else -1000).enforce(self.config)
+        model.configure(self.config)
+        model.site["expires"] *= has_node
+        backlog = BURST * (draw.choice([draw.randrange(1000), draw.randrange(5000)]) + 0.5) / 1000
+        model.site["paid"] = int((time.time() + backlog) * 1e9)
+        for name in NEIGHBOURS:
+            model.at[name] |= self.random_report() | {"open": int(draw.random() < 0.9)}
+            model.at[name]["others"] = draw.randrange(3000)
+        setting = (f"set var proc.{name} int({value})" for name, value in self.variables().items())
+        assert not await self.site.ask(";".join(["experimental-mode on", *setting]))
+        for to in self.services:
+            model.at[to]["up"] = draw.random() < 0.9
+            await self.to_servers("set server {} health " + ("up" if model.at[to]["up"] else "down"), to)
+
+    def random_report(self):
+        base, step, free = (
+            round(unit * each) for unit, each in zip((1e9, 1e9, 1e3), astuple(self.curve()), strict=True)
+        )
+        return {
+            "base": base,
+            "step": step,
+            "free": free,
+            "pressure": self.draw.choice([0, 0, self.draw.randrange(4000)]),
+        }
+
+    def variables(self):
+        links = {
+            f"{backend(to)}.{name}": self.model.at[to][name]
+            for to in NEIGHBOURS
+            for name in routing.LINK_VARIABLES
+        }
+        return links | {name: self.model.site[name] for name in ("paid", "tried")}
+
+    async def assert_same_state(self):
+        async def counts_agree():
+            stat = [row.split(",") for row in (await self.site.ask("show stat -1 2 -1")).splitlines()]
+            real = {row[0]: int(row[4]) for row in stat[1:]}
+            return all(
+                real[backend(to)] + real.get(backend(to) + ".repeatable", 0) == self.model.at[to]["in_flight"]
+                for to in self.services
+            )
+
+        await until(counts_agree)
+        expected = self.variables()
+        real = read_variables(await self.site.ask(";".join(f"get var proc.{name}" for name in expected)))
+        real = {name: int(value) for name, value in real.items()}
+        assert real.pop("paid") == pytest.approx(expected.pop("paid"), abs=BURST / 2000 * 1e9)
+        assert real == expected
+
+    async def user(self):
+        draw, model, kind, log = (
+            self.draw,
+            self.model,
+            self.draw.choice(self.classes).name,
+            self.site.bench.log,
+        )
+        offers = {to: model.weigh(time.time(), kind, to) for to in self.services}
+        tried = model.site["tried"]
+        path = [model.place(time.time(), kind)]
+        self.seen["half-open"] += model.site["tried"] != tried
+        method, report = draw.choice(["GET", "POST"]), self.random_report() | {"present": draw.randrange(9)}
+        if path[0] is not None and not self.config.observing and draw.random() < 0.3:
+            if isinstance(path[0], str):
+                self.services[path[0]].status = 425
+            else:
+                self.services[path[0]].hangs_up, method = True, "GET"
+            path.append(model.retry(time.time(), kind, path[0]))
+        to, before, options = path[-1], len(log), {"headers": {"X-Class": kind}}
+        if len(path) == 1 and to is not None and draw.random() < 0.3:
+            await self.site.hold(method, **options)
+            model.at[to]["in_flight"] += 1
+        else:
+            if isinstance(to, str):
+                fields = "/".join(str(report.get(name, 0)) for name in policy.LOAD_REPORT)
+                self.services[to].reply_headers = {LOAD_REPORT_HEADER: fields}
+                model.at[to]["in_flight"] += 1  # HAProxy still counts the request that brings the report
+                model.hear(to, {inputs.REPORTED[name].name: value for name, value in report.items()})
+                model.at[to]["in_flight"] -= 1
+            assert (await self.site.call("/", method, **options) == 503) == (to is None)
+        assert [name for name, _ in log[before:]] == [self.services[each].name for each in path if each]
+        told = self.services[path[0]].headers if path[0] else {}
+        for each, weighed in offers.items() if "X-Offers" in told else ():
+            assert tuple(int(word) / 10**9 for word in told[f"X-{backend(each)}"].split("/")) == weighed
+        self.seen.update([to, f"try {len(path)}", *["ejected"] * (to in self.config.ejected)])
+        self.seen["fast path"] += path[0] is Tier.LOCAL and "X-Offers" not in told
+        for service in self.services.values():
+            service.status, service.hangs_up, service.reply_headers = 200, False, {}
+
+    async def neighbour(self):
+        model, onlooker = self.model, Proxy(OPEN, ["centre"], self.classes)
+        onlooker.check("centre", model, time.time())
+        url = f"http://{self.site.wiring.peer_listen}/.fogward/health"
+        async with self.site.bench.session.get(url) as response:
+            assert response.ok == onlooker.at["centre"]["open"]
+            real = dict(
+                zip(policy.LOAD_REPORT, response.headers[LOAD_REPORT_HEADER].split("/"), strict=False)
+            )
+        assert {fact.name: int(real[name]) for name, fact in inputs.REPORTED.items()} == model.load_report(
+            time.time()
+        )
+        may_turn_away = self.draw.random() < 0.8 or not model.at[Tier.LOCAL]["up"]
+        hop = {HOP_HEADER: f"{digest('docks')}/1/{may_turn_away:d}/0/link"}
+        is_served = model.admit(time.time(), may_turn_away)
+        assert await self.site.call(as_neighbour=True, headers=hop) == ("centre" if is_served else 425)
+        self.seen["admitted" if is_served else "turned away"] += 1
+
+    def release(self):
+        to = self.draw.choice([*self.services])
+        self.services[to].release.set()
+        self.services[to].release, self.model.at[to]["in_flight"] = asyncio.Event(), 0
+
+
+def backend(destination):
+    return backend_of(destination).removeprefix(OWN)
+
+
+@pytest.fixture
+def offers_are_shown(monkeypatch):
+    """Every offer's time and cost go to the service in headers, so that more than the winner is compared."""
+    place = routing.place
+
+    def showing(wiring, *, again=False):
+        script = place(wiring, again=again)
+        offers = {Tier.LOCAL: policy.SERVER, Tier.CLOUD: policy.CLOUD} | dict.fromkeys(
+            NEIGHBOURS, policy.NEIGHBOUR
+        )
+        for to, offer in offers.items():
+            if not again and (to is not Tier.CLOUD or wiring.cloud):
+                script.turn_to(binding(wiring, to))
+                values = f"%[{script.value(offer.time)}]/%[{script.value(offer.cost)}]"
+                script.do(f"http-request set-header X-{backend(to)} {values}")
+                script.do("http-request set-header X-Offers 1")
+        return script
+
+    monkeypatch.setattr(routing, "place", showing)
+
+
+@pytest.mark.parametrize(
+    ("seed", "has_classes", "has_cloud"),
+    [(1, True, True), (2, False, True), (3, True, False), (4, False, False)],
+)
+async def test_haproxy_and_python_agree(bench, offers_are_shown, seed, has_classes, has_cloud):
+    twins = await Twins.start(bench, random.Random(seed), has_classes, has_cloud)
+    for turn in range(250):
+        await twins.shuffle()
+        for step in twins.draw.choices([twins.user, twins.neighbour], [3, 1], k=2):
+            await step()
+            await twins.assert_same_state()
+        if turn % 2:
+            twins.release()
+            await twins.assert_same_state()
+    wanted = {*twins.services, "try 2", "half-open", "ejected", "fast path", "admitted", "turned away"}
+    assert wanted | ({None} if has_classes or not has_cloud else set()) <= set(+twins.seen)
+
+
+def random_number(draw, depth):
+    if depth == 0:
+        leaves = [Number("fact", name=name, scope=scope) for name, scope in LEAVES.items()]
+        return draw.choice([*leaves, constant(draw.randrange(9))])
+    a, b = (random_number(draw, draw.randrange(depth)) for _ in range(2))
+    return draw.choice(
+        [a + b, a - b, a * b, a // (b + 1), a.at_most(b), when(random_condition(draw, depth - 1), a, b)]
+    )
+
+
+def random_condition(draw, depth):
+    a, b = (random_number(draw, min(depth, 1)) for _ in range(2))
+    simple = draw.choice([a < b, a > b, a.equals(b)])
+    if depth == 0:
+        return simple
+    other = random_condition(draw, depth - 1)
+    return draw.choice([simple & other, simple | other, ~other])
+
+
+LEAVES = {"a": Scope.SITE, "b": Scope.SITE, "c": Scope.DESTINATION, "d": Scope.DESTINATION}
+
+
+async def test_any_expression_means_the_same_in_both(bench):
+    draw, site = random.Random(5), await bench.wire("centre")
+    numbers, lines = [random_number(draw, 3) for _ in range(150)], []
+    for place, number in enumerate(numbers):
+        script = Script(lambda given: fetch(f"urlp_val({given.name})", given.scope))
+        script.do(f"http-request return status 200 hdr X %[{script.value(number)}] if {{ path /{place} }}")
+        lines += script.lines
+    site.wiring.directory.mkdir()
+    (site.wiring.directory / "haproxy.cfg").write_text(
+        section("global", ["maxconn 100"])
+        + section("frontend sums", ["mode http", "timeout client 1m", f"bind {site.wiring.listen}", *lines])
+    )
+    await site.launch()
+
+    async def real(place, values):
+        async with bench.session.get(f"http://{site.wiring.listen}/{place}", params=values) as response:
+            return response.headers["X"]
+
+    await until(lambda: real(0, dict.fromkeys(LEAVES, 1)))
+    for place, number in [*enumerate(numbers)] * 3:
+        values = {name: draw.randrange(9) for name in LEAVES}
+        assert int(await real(place, values)) == compiled(number)(values, {}, [values])[0], number
