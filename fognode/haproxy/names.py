@@ -1,9 +1,4 @@
-"""What things are called: files in the proxy's folder, backends, and Fogward's own headers.
-
-Each service of a site has its own backends, variables and keys in the map. Their names start with `OWN` while
-the configuration is put together, and `scoped` then replaces that with the service's prefix. A site that
-names no service has no prefix.
-"""
+"""What things are called: files in the proxy's folder, Fogward's own headers, and each service's parts."""
 
 import re
 
@@ -16,13 +11,10 @@ MAP_NAME = "rules.map"
 SERVER_STATE_NAME = "servers.state"
 SOCKET_NAME, MASTER_SOCKET_NAME = "runtime.sock", "master.sock"
 
-OWN = "\0"  # which no text of a user's may hold
-SERVICE, CLOUD, REFUSED, LINK = f"{OWN}service", f"{OWN}cloud", f"{OWN}refused", f"{OWN}to_"
 # Other backends that lead to the same destination have its name, and one of these.
 LASTING, REPEATABLE, RELAYED = ".lasting", ".repeatable", ".relayed"
 FALLBACK = "fallback"  # the server, in each backend, that leads to a second try
-LONG_LIVED = f"{OWN}long_lived"  # the table that counts open requests which keep no server busy
-UPLOADS = "uploads"  # its key for those at this site's server that are slow uploads
+UPLOADS = "uploads"  # the key, among long-lived requests, of the slow uploads at this site's server
 SAMPLES, ACCESS = "samples", "access"  # the rings that hold the two logs
 USERS = "users"  # their frontend
 REMOVED_ACL = 900  # the id of the list of certificates whose sites have been removed
@@ -40,31 +32,38 @@ CAPACITY_HEADER = "Fogward-Capacity"  # on the answer to a neighbour's health ch
 NOT_RUN = 425
 
 
-def backend_of(destination: Destination) -> str:
-    """A neighbour's is readable where its id allows, and always harmless."""
-    if isinstance(destination, Tier):
-        return SERVICE if destination is Tier.LOCAL else CLOUD
-    return f"{LINK}{re.sub('[^a-z0-9]', '', destination.lower())[:24]}_{digest(destination)}"
+class Namespace:
+    """One service of a site, and the names of its own backends, variables and keys in the map."""
+
+    def __init__(self, site: StaticConfig, service: StaticConfig) -> None:
+        self.site, self.service = site, service
+        self.prefix = f"{_readable(service.name, 10)}_{digest(service.name)[:8]}_" if service.name else ""
+        self.server, self.cloud = f"{self.prefix}service", f"{self.prefix}cloud"
+        self.refused, self.links = f"{self.prefix}refused", f"{self.prefix}to_"
+        self.long_lived = f"{self.prefix}long_lived"  # a table of open requests that keep no server busy
+        # The value of SERVICE_HEADER. The first release sends none, and has only the default service.
+        self.tag = None if service.name in (None, DEFAULT) else digest(service.name)
+
+    def backend(self, destination: Destination) -> str:
+        if isinstance(destination, Tier):
+            return self.server if destination is Tier.LOCAL else self.cloud
+        return f"{self.links}{_readable(destination, 24)}_{digest(destination)}"
+
+    def of_class(self, name: str) -> str:
+        return f"{self.prefix}class_{digest(name)}"
+
+    def variable(self, name: str) -> str:
+        return f"proc.{self.prefix}{name}"
+
+
+def namespaces(site: StaticConfig) -> list[Namespace]:
+    return [Namespace(site, service) for service in site.each_service]
 
 
 def key_of(label: Label) -> str:
     return digest(repr(tuple(label)))
 
 
-def class_key(name: str) -> str:
-    return f"{OWN}class_{digest(name)}"
-
-
-def scope_of(wiring: StaticConfig) -> str:
-    if wiring.name is None:
-        return ""
-    return f"{re.sub('[^a-z0-9]', '', wiring.name.lower())[:10]}_{digest(wiring.name)[:8]}_"
-
-
-def scoped(wiring: StaticConfig, text: str) -> str:
-    return text.replace(OWN, scope_of(wiring))
-
-
-def tag_of(wiring: StaticConfig) -> str | None:
-    """The value of SERVICE_HEADER. The default service has none, as on a site that names no service."""
-    return None if wiring.name is None or wiring.name == DEFAULT else digest(wiring.name)
+def _readable(name: str, longest: int) -> str:
+    """What can stay of a user's text in a name of HAProxy's."""
+    return re.sub("[^a-z0-9]", "", name.lower())[:longest]

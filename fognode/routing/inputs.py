@@ -168,6 +168,10 @@ REPORTED = {
 HAS_REPORT = _flag("has_report", default=True)
 
 
+def variables_of(scope: Scope) -> list[str]:
+    return [each.name for each in INPUTS if each.operator == "variable" and each.scope is scope]
+
+
 def whole(value: float, unit: int) -> int:
     most = {SECONDS: LONGEST_SECONDS, THOUSANDTHS: MANY}.get(unit, math.inf)
     return round(unit * min(value, most))

@@ -6,6 +6,7 @@ from itertools import accumulate
 from msgspec import structs
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
+from fognode.haproxy.names import namespaces
 from fognode.haproxy.render.servers import destinations
 from fognode.model.measurements import ERRORS, Answer, name_of
 from fognode.telemetry.metering import Metering
@@ -57,8 +58,8 @@ def _requests(metering: Metering) -> Metric:
     """The usual series start at 0, or Prometheus would see no increase at the first error."""
     totals = {
         Answer(label, *ending): 0
-        for own in metering.wiring.each_service
-        for label in own.labels
+        for own in namespaces(metering.wiring)
+        for label in own.service.labels
         for ending in [(None, ERRORS), *((each, code) for each in destinations(own) for code in (2, ERRORS))]
     } | metering.metrics.totals
     values = {

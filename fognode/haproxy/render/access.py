@@ -4,19 +4,19 @@ Whatever a user wrote crosses from HAProxy in hexadecimal, so it cannot end a fi
 """
 
 from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import ACCESS, HOP_HEADER, ID_HEADER
+from fognode.haproxy.names import ACCESS, HOP_HEADER, ID_HEADER, Namespace
 from fognode.haproxy.render.bindings import reported
 from fognode.haproxy.render.language import (
     NOW,
     RESPONSE,
     has_header,
     let,
-    rule,
+    lookup,
     section,
     test,
     when,
 )
-from fognode.haproxy.render.samples import FORMAT, TO_SAMPLES
+from fognode.haproxy.render.samples import TO_SAMPLES, log_format
 from fognode.haproxy.render.script import Script
 from fognode.routing import inputs, policy
 
@@ -46,19 +46,19 @@ FIELDS = {
 }
 
 
-def ring(wiring: StaticConfig) -> list[str]:
+def ring(site: StaticConfig) -> list[str]:
     lines = ["format raw", f"maxlen {LONGEST_LINE}", f"size {2**23}"]
-    return [section(f"ring {ACCESS}", lines)] if wiring.access_log else []
+    return [section(f"ring {ACCESS}", lines)] if site.access_log else []
 
 
-def logging(wiring: StaticConfig) -> list[str]:
+def logging(ns: Namespace) -> list[str]:
     """For a frontend. It has one format, so each line starts as a sample's does."""
-    if not wiring.access_log:
-        return [TO_SAMPLES, f'log-format "{FORMAT}"']
+    if not ns.site.access_log:
+        return [TO_SAMPLES, f'log-format "{log_format(ns)}"']
     return [
         TO_SAMPLES,
         f"log ring@{ACCESS} len {LONGEST_LINE} format raw local0",
-        f'log-format "{FORMAT} {" ".join(FIELDS.values())}"',
+        f'log-format "{log_format(ns)} {" ".join(FIELDS.values())}"',
     ]
 
 
@@ -67,34 +67,38 @@ def identify() -> str:
     return when(f"http-request set-header {ID_HEADER} %[uuid()]", f"!{has_header(ID_HEADER)}")
 
 
-def note_request(wiring: StaticConfig) -> list[str]:
-    if not wiring.access_log:
+def note_request(ns: Namespace) -> list[str]:
+    if not ns.site.access_log:
         return []
     texts = (let(f"txn.log_{name}", f"{value},hex") for name, value in TEXTS.items())
     return [let("txn.arrived", NOW), identify(), *texts]
 
 
-def with_reason(wiring: StaticConfig, placed: Script) -> list[str]:
+def with_reason(ns: Namespace, placed: Script) -> list[str]:
     """The rules that place a request, and then why it left this site's server. The last reason counts."""
     away = ~inputs.IS_SERVED_HERE
     reasons = {
         "busy": away,
         "capped": away & (policy.LEVEL > 0),
         "ejected": away & (inputs.EJECTED > 0),
-        "down" if wiring.service else "no_service": away & ~inputs.IS_UP,
-        **({"shut": away & ~inputs.IS_OPEN} if wiring.service else {}),
+        "down" if ns.service.service else "no_service": away & ~inputs.IS_UP,
+        **({"shut": away & ~inputs.IS_OPEN} if ns.service.service else {}),
         "drained": away & inputs.IS_DRAINED,
         "trial": policy.IS_HALF_OPEN,
     }
-    for reason, condition in reasons.items() if wiring.access_log else ():
+    for reason, condition in reasons.items() if ns.site.access_log else ():
         placed.let("txn.reason", f"str({reason})", condition)
     return placed.lines
 
 
-def note_observing(wiring: StaticConfig) -> list[str]:
-    return [let("txn.reason", "str(observing)", test(rule("observing"), "eq 1"))] if wiring.access_log else []
+def note_observing(ns: Namespace) -> list[str]:
+    return (
+        [let("txn.reason", "str(observing)", test(lookup(ns.prefix + "observing"), "eq 1"))]
+        if ns.site.access_log
+        else []
+    )
 
 
-def note_time_there(wiring: StaticConfig) -> list[str]:
+def note_time_there(ns: Namespace) -> list[str]:
     """For a link, before its quote is removed."""
-    return [let("txn.spent", reported("spent"), phase=RESPONSE)] if wiring.access_log else []
+    return [let("txn.spent", reported("spent"), phase=RESPONSE)] if ns.site.access_log else []

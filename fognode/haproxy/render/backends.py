@@ -10,9 +10,9 @@ proxy for a second try somewhere else. What may be retried depends on the reques
 
 from urllib.parse import quote
 
-from fognode.config.proxy import Pool, StaticConfig
+from fognode.config.proxy import Pool
 from fognode.haproxy import names
-from fognode.haproxy.names import CLOUD, FALLBACK, HOP_HEADER, LONG_LIVED, RETRY_HEADER, SERVICE
+from fognode.haproxy.names import FALLBACK, HOP_HEADER, RETRY_HEADER, Namespace
 from fognode.haproxy.render import access, counters, servers
 from fognode.haproxy.render.bindings import binding, reported
 from fognode.haproxy.render.checks import LINK_CHECKED, UPSTREAM_CHECKED, link_check, upstream_check
@@ -24,7 +24,7 @@ from fognode.haproxy.render.language import (
     has_header,
     is_set,
     let,
-    rule,
+    lookup,
     section,
     test,
     when,
@@ -43,7 +43,7 @@ BRIEF_POOL, LASTING_POOL = "pool-purge-delay 100ms", "pool-purge-delay 5s"
 PEER_POOL = "pool-purge-delay 2s"
 
 # The sockets that lead to a second try, by where the first went. After `broken` it may have run there.
-AFTER_SERVICE, AFTER_CLOUD, AFTER_REFUSAL, AFTER_BROKEN = SERVICE, CLOUD, "refusal", "broken"
+AFTER_SERVICE, AFTER_CLOUD, AFTER_REFUSAL, AFTER_BROKEN = "service", "cloud", "refusal", "broken"
 RELAY = "relay"
 
 _RETRYING = "retry-on conn-failure empty-response", f"http-request disable-l7-retry unless {IDEMPOTENT}"
@@ -51,60 +51,60 @@ _FALLBACK_ID = 100_000
 _NOT_FALLBACK = f"!{{ srv_id {_FALLBACK_ID} }}"
 
 
-def backends(wiring: StaticConfig, resolved: Resolved) -> list[str]:
-    found = [_service(wiring, resolved), _refused(wiring)]
-    if wiring.cloud is not None:
-        found += [_cloud(wiring, wiring.cloud, resolved, lasting) for lasting in (False, True)]
-    for neighbour in wiring.neighbours:
-        found += _link(wiring, neighbour, resolved)
+def backends(ns: Namespace, resolved: Resolved) -> list[str]:
+    found = [_service(ns, resolved), _refused(ns)]
+    if ns.service.cloud is not None:
+        found += [_cloud(ns, ns.service.cloud, resolved, lasting) for lasting in (False, True)]
+    for neighbour in ns.site.neighbours:
+        found += _link(ns, neighbour, resolved)
     table = "stick-table type string len 64 size 200k expire 24d store conn_cur"
-    return [*found, section(f"backend {LONG_LIVED}", [table])]
+    return [*found, section(f"backend {ns.long_lived}", [table])]
 
 
-def _service(wiring: StaticConfig, resolved: Resolved) -> str:
+def _service(ns: Namespace, resolved: Resolved) -> str:
     """Users' and neighbours' requests share it, so that one count shows the whole queue."""
-    if wiring.service is None:
-        return section(f"backend {SERVICE}", [counters.track(names.REFUSED), refusal(wiring)])
-    slots, counting = slots_of(wiring, Tier.LOCAL), Script(binding(wiring, Tier.LOCAL))
+    if ns.service.service is None:
+        return section(f"backend {ns.server}", [counters.track(ns.refused), refusal(ns)])
+    slots, counting = slots_of(ns, Tier.LOCAL), Script(binding(ns, Tier.LOCAL))
     counting.let("txn.found", counting.value(IN_FLIGHT))
     lines = [
-        *upstream_check(wiring, wiring.service),
-        *sampling(wiring, "sampled.here"),
+        *upstream_check(ns, ns.service.service),
+        *sampling(ns, "sampled.here"),
         when(
-            f"http-request track-sc2 str({names.UPLOADS}) table {LONG_LIVED}",
+            f"http-request track-sc2 str({names.UPLOADS}) table {ns.long_lived}",
             test("var(txn.long_lived)", "gt 1"),
         ),
-        *_common(wiring, SERVICE),
-        _sign(quote(wiring.site, safe="").replace("%", "%%")),
+        *_common(ns, ns.server),
+        _sign(quote(ns.site.site, safe="").replace("%", "%%")),
         *_RETRYING,
         f"http-request allow unless {SAMPLED}",
         *counting.lines,
-        *_pool(wiring, wiring.service, slots, resolved, f"{BRIEF_POOL} {UPSTREAM_CHECKED}", AFTER_SERVICE),
+        *_pool(ns, ns.service.service, slots, resolved, f"{BRIEF_POOL} {UPSTREAM_CHECKED}", AFTER_SERVICE),
         when("force-persist", is_set("txn.forced")),
         when(f"use-server {slots[0].name}", is_set("txn.forced")),
     ]
-    return section(f"backend {SERVICE}", lines)
+    return section(f"backend {ns.server}", lines)
 
 
-def _cloud(wiring: StaticConfig, cloud: Pool, resolved: Resolved, lasting: bool) -> str:
-    slots = slots_of(wiring, Tier.CLOUD)
+def _cloud(ns: Namespace, cloud: Pool, resolved: Resolved, lasting: bool) -> str:
+    slots = slots_of(ns, Tier.CLOUD)
     lines = [
-        *([] if lasting else upstream_check(wiring, cloud)),
-        *sampling(wiring, "sampled.away"),
+        *([] if lasting else upstream_check(ns, cloud)),
+        *sampling(ns, "sampled.away"),
         *([f"http-request set-header Host {cloud.host}"] if cloud.host else []),
-        *_common(wiring, CLOUD),
+        *_common(ns, ns.cloud),
         _sign("cloud"),
         *_RETRYING,
     ]
     if lasting:
-        lines += _pool(wiring, cloud, slots, resolved, LASTING_POOL, AFTER_CLOUD, tracks=CLOUD)
+        lines += _pool(ns, cloud, slots, resolved, LASTING_POOL, AFTER_CLOUD, tracks=ns.cloud)
     else:
-        lines += _pool(wiring, cloud, slots, resolved, f"{BRIEF_POOL} {UPSTREAM_CHECKED}", AFTER_CLOUD)
-    return section(f"backend {CLOUD}{names.LASTING * lasting}", lines)
+        lines += _pool(ns, cloud, slots, resolved, f"{BRIEF_POOL} {UPSTREAM_CHECKED}", AFTER_CLOUD)
+    return section(f"backend {ns.cloud}{names.LASTING * lasting}", lines)
 
 
 def _pool(
-    wiring: StaticConfig,
+    ns: Namespace,
     upstream: Pool,
     slots: list[Slot],
     resolved: Resolved,
@@ -116,36 +116,36 @@ def _pool(
     alone = len(slots) == 1
     lines = _first_choice(slots) if alone else ["balance leastconn", "retries 2"]
     for slot in slots:
-        own = f"{servers.upstream_options(wiring, upstream, slot.address)} {options}{' weight 0' * alone}"
+        own = f"{servers.upstream_options(ns, upstream, slot.address)} {options}{' weight 0' * alone}"
         lines.append(server_line(slot, resolved, own, tracks))
-    return [*lines, _fallback(wiring, socket) + " backup" * (not alone)]
+    return [*lines, _fallback(ns, socket) + " backup" * (not alone)]
 
 
-def _link(wiring: StaticConfig, neighbour: str, resolved: Resolved) -> list[str]:
+def _link(ns: Namespace, neighbour: str, resolved: Resolved) -> list[str]:
     """Three backends.
 
     HAProxy does not retry a request that it cuts off because its server has frozen. So an idempotent request
     takes one more hop inside the proxy, from `.repeatable` to `.relayed`, and it is that hop which is cut.
     """
-    link, slots = names.backend_of(neighbour), slots_of(wiring, neighbour)
-    options = f"{servers.link_options(wiring)} {PEER_POOL} weight 0"
-    tag = names.tag_of(wiring)
+    link, slots = ns.backend(neighbour), slots_of(ns, neighbour)
+    options = f"{servers.link_options(ns)} {PEER_POOL} weight 0"
+    tag = ns.tag
     hop = (
-        digest(wiring.site),
-        f"%[{rule(f'{link}.rtt')}]",
+        digest(ns.site.site),
+        f"%[{lookup(f'{link}.rtt')}]",
         "%[var(txn.may_refuse,0)]",
         "%[var(txn.long_lived,0)]",
         link,
     )
     sending = [
-        *sampling(wiring, "sampled.away"),
+        *sampling(ns, "sampled.away"),
         let("txn.may_refuse", "int(1)", WHOLE, f"!{has_header(RETRY_HEADER)}"),
         f"http-request set-header {HOP_HEADER} {'/'.join(hop)}",
         access.identify(),
         *[f"http-request set-header {names.SERVICE_HEADER} {tag}"] * (tag is not None),
-        *_common(wiring, link),
-        *access.note_time_there(wiring),
-        *hear_load_report(wiring, neighbour, RESPONSE),
+        *_common(ns, link),
+        *access.note_time_there(ns),
+        *hear_load_report(ns, neighbour, RESPONSE),
         let("txn.retried", "int(1)", has_header(RETRY_HEADER, "res"), phase=RESPONSE),
         let("txn.sized", "int(1)", has_header("content-length", "res"), phase=RESPONSE),
         let("res.spent", reported("spent"), SAMPLED, phase=RESPONSE),
@@ -157,52 +157,50 @@ def _link(wiring: StaticConfig, neighbour: str, resolved: Resolved) -> list[str]
     unless_run = [
         f"retry-on conn-failure {names.NOT_RUN}",
         *_first_choice(slots),
-        _fallback(wiring, AFTER_REFUSAL),
+        _fallback(ns, AFTER_REFUSAL),
     ]
     direct = [server_line(slot, resolved, f"{options} {LINK_CHECKED}") for slot in slots]
     repeatable = [
         "retry-on conn-failure empty-response 502 503",
         f"use-server {RELAY} if TRUE",
-        f"server {RELAY} {inner_socket(wiring, RELAY)} {inner_protocol(wiring)} {PEER_POOL} weight 0",
-        _fallback(wiring, AFTER_BROKEN),
+        f"server {RELAY} {inner_socket(ns, RELAY)} {inner_protocol(ns)} {PEER_POOL} weight 0",
+        _fallback(ns, AFTER_BROKEN),
     ]
     relayed = [server_line(slot, resolved, options, tracks=link) for slot in slots]
     return [
-        section(f"backend {link}", [*link_check(wiring, neighbour), *sending, *unless_run, *direct]),
+        section(f"backend {link}", [*link_check(ns, neighbour), *sending, *unless_run, *direct]),
         section(f"backend {link}{names.REPEATABLE}", [*sending, *repeatable]),
         section(f"backend {link}{names.RELAYED}", [*unless_run, *relayed]),
     ]
 
 
-def _refused(wiring: StaticConfig) -> str:
-    return section(
-        f"backend {names.REFUSED}", [unsampled(wiring), counters.track(names.REFUSED), refusal(wiring)]
-    )
+def _refused(ns: Namespace) -> str:
+    return section(f"backend {ns.refused}", [unsampled(ns), counters.track(ns.refused), refusal(ns)])
 
 
-def refusal(wiring: StaticConfig, *conditions: str) -> str:
+def refusal(ns: Namespace, *conditions: str) -> str:
     reason = "no server can take this request now"
     answer = f'status 503 content-type text/plain string "{reason}\\n"'
-    if wiring.protocol == "grpc":
+    if ns.service.protocol == "grpc":
         answer = f'status 200 hdr grpc-status 14 hdr grpc-message "{reason}"'
     return when(f"http-request return {answer} hdr Retry-After 1", *conditions)
 
 
-def _common(wiring: StaticConfig, key: str) -> list[str]:
+def _common(ns: Namespace, key: str) -> list[str]:
     """Count requests, leave those that are not work out of the queue, and give calls their time."""
-    long_lived = f"track-sc1 str({key}) table {LONG_LIVED}"
+    long_lived = f"track-sc1 str({key}) table {ns.long_lived}"
     return [
         counters.track(key),
         when(f"http-request {long_lived}", is_set("txn.long_lived")),
-        *patience(wiring),
-        *grpc_status(wiring),
+        *patience(ns),
+        *grpc_status(ns),
         when(f"{RESPONSE} {long_lived}", "{ status 101 }"),
     ]
 
 
-def patience(wiring: StaticConfig) -> list[str]:
+def patience(ns: Namespace) -> list[str]:
     """A gRPC call with a deadline ends at that deadline, and a stream may be silent for long."""
-    if wiring.protocol != "grpc":
+    if ns.service.protocol != "grpc":
         return []
     return [f"http-request set-timeout server 24h if {has_header('grpc-timeout')} || !{WHOLE}"]
 
@@ -212,9 +210,9 @@ def _first_choice(slots: list[Slot]) -> list[str]:
     return [f"use-server {slot.name} if TRUE" for slot in slots]
 
 
-def _fallback(wiring: StaticConfig, socket: str) -> str:
-    options = f"id {_FALLBACK_ID} {inner_protocol(wiring)} {PEER_POOL}"
-    return f"server {FALLBACK} {inner_socket(wiring, socket)} {options}"
+def _fallback(ns: Namespace, socket: str) -> str:
+    options = f"id {_FALLBACK_ID} {inner_protocol(ns)} {PEER_POOL}"
+    return f"server {FALLBACK} {inner_socket(ns, socket)} {options}"
 
 
 def _sign(name: str) -> str:

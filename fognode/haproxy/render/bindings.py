@@ -1,14 +1,14 @@
-"""Where HAProxy finds each input of the routing rule, and the runtime configuration as its map."""
+"""Where HAProxy finds each input of the routing lookup, and the runtime configuration as its map."""
 
 import math
 from collections.abc import Mapping, Sequence
 
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
-from fognode.haproxy.names import LOAD_REPORT_HEADER, LONG_LIVED, OWN, SERVICE, backend_of, class_key
+from fognode.haproxy.names import LOAD_REPORT_HEADER, Namespace, namespaces
 from fognode.haproxy.render.capacity import capacity_entries
 from fognode.haproxy.render.classes import is_class
-from fognode.haproxy.render.language import NOW, has_header, rule
+from fognode.haproxy.render.language import NOW, has_header, lookup
 from fognode.haproxy.render.script import Bind, acl, fetch, variable
 from fognode.haproxy.render.servers import is_up
 from fognode.model.demand import Demand
@@ -28,21 +28,21 @@ def reported(field: str) -> str:
     return f"res.hdr({LOAD_REPORT_HEADER}),word({[*LOAD_REPORT, 'spent'].index(field) + 1},/),add(0)"
 
 
-def binding(
-    wiring: StaticConfig, destination: Destination, known: Mapping[Expression, Expression] = {}
-) -> Bind:
+def binding(ns: Namespace, destination: Destination, known: Mapping[Expression, Expression] = {}) -> Bind:
     """For rules about `destination`. `known` gives the inputs that are otherwise at that point."""
-    backend = backend_of(destination)
-    classes = [own for _, own in wiring.classes] or [Demand(arrival_rate=0, cloud=wiring.cloud is not None)]
+    backend = ns.backend(destination)
+    classes = [own for _, own in ns.service.classes] or [
+        Demand(arrival_rate=0, cloud=ns.service.cloud is not None)
+    ]
     special: dict[Expression, Expression] = {
         inputs.NOW: fetch(NOW),
         inputs.CODE: constant(code_of(destination)),
         inputs.IS_UP: acl(is_up(backend)),
-        inputs.IN_FLIGHT: _in_flight(destination),
+        inputs.IN_FLIGHT: _in_flight(ns, destination),
         inputs.IS_RETRY: FALSE,
         inputs.WAS_TRIED: FALSE,
         inputs.CHOSEN_COST: variable("txn.best"),
-        inputs.IS_SERVED_HERE: acl(f"{{ var(txn.to) -m str {SERVICE} }}"),
+        inputs.IS_SERVED_HERE: acl(f"{{ var(txn.to) -m str {ns.server} }}"),
         inputs.HAS_REPORT: acl(has_header(LOAD_REPORT_HEADER, "res")),
         **{fact: fetch(reported(field)) for field, fact in inputs.REPORTED.items()},
         **known,
@@ -51,7 +51,7 @@ def binding(
     def of_class(given: Expression, demand: Demand) -> Number:
         if given.operator == "fixed":
             return constant(values_of(demand)[given.name])
-        return fetch(rule(f"{class_key(demand.name)}.{given.name}", given.value))
+        return fetch(lookup(f"{ns.of_class(demand.name)}.{given.name}", given.value))
 
     def bind(given: Expression) -> Expression:
         if given in special:
@@ -62,41 +62,39 @@ def binding(
                 if (own := of_class(given, demand)) != of_class(given, classes[-1]):
                     found = when(acl(is_class(place)), own, found)
             return found
-        name = f"{backend}.{given.name}" if given.scope is Scope.DESTINATION else OWN + given.name
+        name = f"{backend}.{given.name}" if given.scope is Scope.DESTINATION else ns.prefix + given.name
         if given.operator == "variable":
             return variable(f"proc.{name}", given.scope)
-        return fetch(rule(name, given.value), given.scope)
+        return fetch(lookup(name, given.value), given.scope)
 
     return bind
 
 
-def _in_flight(destination: Destination) -> Number:
+def _in_flight(ns: Namespace, destination: Destination) -> Number:
     """Streams and slow uploads are open, and yet keep no server busy."""
 
     def count(sample: str) -> Number:
         return fetch(sample, Scope.DESTINATION)
 
-    backend, table = backend_of(destination), f"table_conn_cur({LONG_LIVED})"
+    backend, table = ns.backend(destination), f"table_conn_cur({ns.long_lived})"
     if destination is Tier.LOCAL:  # some of the slow uploads have all arrived by now, but not which
-        more = count(f"str({names.UPLOADS}),{table}") * fetch(rule("uploaded")) // 1000
+        more = count(f"str({names.UPLOADS}),{table}") * fetch(lookup(ns.prefix + "uploaded")) // 1000
     else:
         more = count(f"be_conn({backend}{names.REPEATABLE})")
     return count(f"be_conn({backend})") + more - count(f"str({backend}),{table}")
 
 
-def map_lines(wiring: StaticConfig, configs: Sequence[RuntimeConfig], expires: float) -> list[str]:
+def map_lines(site: StaticConfig, configs: Sequence[RuntimeConfig], expires: float) -> list[str]:
     """`configs` are those of each service. Ejections end at the Unix time `expires`."""
     return [
-        f"{names.scope_of(service)}{key.removeprefix(OWN)} {value}\n"
-        for service, config in zip(wiring.each_service, configs, strict=True)
-        for key, value in map_entries(config, expires).items()
+        f"{key} {value}\n"
+        for ns, config in zip(namespaces(site), configs, strict=True)
+        for key, value in map_entries(ns, config, expires).items()
     ]
 
 
-def map_entries(config: RuntimeConfig, expires: float) -> dict[str, int]:
-    owners = {backend_of(to): values for to, values in values_by_destination(config).items()}
-    owners |= {class_key(name): values_of(limits) for name, limits in config.classes.items()}
-    return {
+def map_entries(ns: Namespace, config: RuntimeConfig, expires: float) -> dict[str, int]:
+    of_site = {
         "format": MAP_FORMAT,
         inputs.LEASE_ENDS.name: round(expires * inputs.SECONDS),
         "cloud.lasting": int(config.cloud_keeps_connections),
@@ -104,6 +102,8 @@ def map_entries(config: RuntimeConfig, expires: float) -> dict[str, int]:
         "sampled.here": math.ceil(DICE * config.sampled_here),
         "sampled.away": math.ceil(DICE * config.sampled_away),
         **(capacity_entries(config.capacity) if config.capacity else {}),
-        **values_of(config),
-        **{f"{owner}.{name}": value for owner, values in owners.items() for name, value in values.items()},
     }
+    parts = {ns.prefix: of_site | values_of(config)}
+    parts |= {f"{ns.backend(to)}.": values for to, values in values_by_destination(config).items()}
+    parts |= {f"{ns.of_class(name)}.": values_of(limits) for name, limits in config.classes.items()}
+    return {start + name: value for start, values in parts.items() for name, value in values.items()}

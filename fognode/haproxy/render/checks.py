@@ -1,7 +1,7 @@
 """Health checks: of a service or the cloud over HTTP or gRPC, and of a neighbour's proxy."""
 
-from fognode.config.proxy import HEALTH_PATH, Pool, StaticConfig
-from fognode.haproxy.names import SERVICE_HEADER, backend_of, tag_of
+from fognode.config.proxy import HEALTH_PATH, Pool
+from fognode.haproxy.names import SERVICE_HEADER, Namespace
 from fognode.haproxy.render.capacity import hear_capacity
 from fognode.haproxy.render.language import CHECK, let
 from fognode.haproxy.render.routing import hear_load_report
@@ -17,23 +17,23 @@ _DATA, _HEADERS, _SETTINGS = 0, 1, 4
 _END_STREAM, _END_HEADERS = 1, 4
 
 
-def upstream_check(wiring: StaticConfig, upstream: Pool) -> list[str]:
-    if wiring.protocol == "grpc":
+def upstream_check(ns: Namespace, upstream: Pool) -> list[str]:
+    if ns.service.protocol == "grpc":
         return _grpc_check(upstream)
-    statuses = ",".join(f"{each[0]}-{each[-1]}" for each in wiring.health.statuses)
+    statuses = ",".join(f"{each[0]}-{each[-1]}" for each in ns.service.health.statuses)
     return [
         "option httpchk",
-        f"{CHECK} send meth GET uri {wiring.health.path} ver HTTP/1.1 hdr Host {upstream.authority}",
+        f"{CHECK} send meth GET uri {ns.service.health.path} ver HTTP/1.1 hdr Host {upstream.authority}",
         f"{CHECK} expect status {statuses}",
     ]
 
 
-def link_check(wiring: StaticConfig, neighbour: str) -> list[str]:
+def link_check(ns: Namespace, neighbour: str) -> list[str]:
     """Any answer shows that the neighbour is alive. Only a 200 says that it takes work.
 
     For a named service it must also echo the `tag`, which a proxy that knows of no services does not.
     """
-    link, tag = backend_of(neighbour), tag_of(wiring)
+    link, tag = ns.backend(neighbour), ns.tag
     echoed = [let(f"proc.{link}.open", f"res.hdr_cnt({SERVICE_HEADER}),mul(proc.{link}.open)", phase=CHECK)]
     return [
         "option httpchk",
@@ -44,7 +44,7 @@ def link_check(wiring: StaticConfig, neighbour: str) -> list[str]:
         *(echoed if tag else ()),
         "# The first release gives no load report here, and its last level must not last for ever.",
         let(f"proc.{link}.pressure", "int(0)", phase=CHECK),
-        *hear_load_report(wiring, neighbour, CHECK),
+        *hear_load_report(ns, neighbour, CHECK),
         hear_capacity(link),
     ]
 

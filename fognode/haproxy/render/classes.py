@@ -1,8 +1,7 @@
 """Telling services and classes of traffic apart, in HAProxy's language."""
 
 from fognode.config.matching import Match
-from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import class_key, key_of
+from fognode.haproxy.names import Namespace, key_of
 from fognode.haproxy.render.language import let, quoted, test
 
 
@@ -21,25 +20,25 @@ def matching(name: str, match: Match) -> tuple[list[str], list[str]]:
     return lines, list(dict.fromkeys(line.split()[1] for line in lines))
 
 
-def classify(wiring: StaticConfig) -> list[str]:
+def classify(ns: Namespace) -> list[str]:
     """Set txn.class to the place of the first class that matches."""
     lines = []
-    for place, (match, _) in enumerate(wiring.classes):
+    for place, (match, _) in enumerate(ns.service.classes):
         acls, conditions = matching(f"class{place}", match)
         lines += [*acls, let("txn.class,ifnotexists", f"int({place})", *conditions)]
     return lines
 
 
-def label_request(wiring: StaticConfig, variable: str) -> list[str]:
+def label_request(ns: Namespace, variable: str) -> list[str]:
     """Set `variable` to the key of the request's service and class. It follows `classify`."""
     return [
-        let(variable, f"str({key_of(label)})", *[is_class(place)] * bool(wiring.classes))
-        for place, label in enumerate(wiring.labels)
+        let(variable, f"str({key_of(label)})", *[is_class(place)] * bool(ns.service.classes))
+        for place, label in enumerate(ns.service.labels)
     ]
 
 
-def count_classes(wiring: StaticConfig) -> list[str]:
-    counters = (f"proc.{class_key(own.name)}" for _, own in wiring.classes)
+def count_classes(ns: Namespace) -> list[str]:
+    counters = (f"proc.{ns.of_class(own.name)}" for _, own in ns.service.classes)
     return [let(name, f"var({name}),add(1)", is_class(place)) for place, name in enumerate(counters)]
 
 

@@ -4,8 +4,7 @@ Only the users' frontend counts, so a request that is tried twice counts once. I
 destination when it has chosen one, and the second if the response says that there was one.
 """
 
-from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import PLACED_HEADER
+from fognode.haproxy.names import PLACED_HEADER, Namespace
 from fognode.haproxy.render.language import (
     AFTER_RESPONSE,
     REQUEST,
@@ -35,7 +34,7 @@ def tell_placement() -> str:
     return when(f"{AFTER_RESPONSE} set-header {PLACED_HEADER} %[var(txn.to)]", "{ var(txn.to) -m found }")
 
 
-def count(wiring: StaticConfig) -> list[str]:
+def count(ns: Namespace) -> list[str]:
     """The last rules of the users' frontend."""
     code = "status,div(100)"
     lines = [
@@ -44,7 +43,7 @@ def count(wiring: StaticConfig) -> list[str]:
         f"{RESPONSE} del-header {PLACED_HEADER}",
         f"{RESPONSE} track-sc2 var(txn.flow),concat(/,txn.placed) table {TABLE_NAME}",
     ]
-    if wiring.protocol == "grpc":  # a call's status counts as the HTTP status that is most like it
+    if ns.service.protocol == "grpc":  # a call's status counts as the HTTP status that is most like it
         code, ended = "var(txn.code)", "var(txn.grpc_status)"
         lines += [
             let("txn.grpc_status", "res.hdr_val(grpc-status)", phase=AFTER_RESPONSE),

@@ -2,28 +2,26 @@
 
 from fognode.config.proxy import HEALTH_PATH, StaticConfig
 from fognode.haproxy import names
-from fognode.haproxy.names import CLOUD, HOP_HEADER, NOT_RUN, OWN, RETRY_HEADER, SERVICE, SERVICE_HEADER
+from fognode.haproxy.names import HOP_HEADER, NOT_RUN, RETRY_HEADER, SERVICE_HEADER, Namespace
 from fognode.haproxy.render import access, backends, counters, routing
 from fognode.haproxy.render.bindings import binding
 from fognode.haproxy.render.capacity import tell_capacity
 from fognode.haproxy.render.classes import classify, count_classes, label_request
 from fognode.haproxy.render.language import (
     AFTER_RESPONSE,
-    ARRIVALS,
     IDEMPOTENT,
     NOW,
-    RETRIED,
     WHOLE,
     at_least,
     has_header,
     let,
+    lookup,
     quoted,
-    rule,
     section,
     test,
     when,
 )
-from fognode.haproxy.render.samples import FORMAT, TO_SAMPLES
+from fognode.haproxy.render.samples import TO_SAMPLES, log_format
 from fognode.haproxy.render.script import Script, acl
 from fognode.haproxy.render.servers import inner_protocol, inner_socket, mutual_tls, plain, up_acls
 from fognode.model.measurements import Tier
@@ -41,7 +39,6 @@ RETRY_EVERY, RETRY_BURST = 5, 100
 
 FOR_USERS, FOR_NEIGHBOURS = "users", "peers"  # the inner sockets of a named service
 
-_TO_A_LINK = f"{{ var(txn.to) -m beg {names.LINK} }}"
 _SIZED = has_header("content-length")
 _WAIT_FOR_BODY = when("http-request wait-for-body time 24h", f"!{WHOLE}", _SIZED)
 _ALPN = "alpn h2,http/1.1"
@@ -57,75 +54,76 @@ _NO_REMOVED_SITES = (
 )
 
 
-def frontends(wiring: StaticConfig) -> list[str]:
-    found = [_users(wiring), _second_try(wiring)]
-    if wiring.peer_listen is not None:
-        found.append(_neighbours(wiring))
-    return [*found, _relay(wiring)] if wiring.neighbours else found
+def frontends(ns: Namespace) -> list[str]:
+    found = [_users(ns), _second_try(ns)]
+    if ns.site.peer_listen is not None:
+        found.append(_neighbours(ns))
+    return [*found, _relay(ns)] if ns.site.neighbours else found
 
 
-def users_listener(wiring: StaticConfig) -> list[str]:
-    tls = f" ssl crt {quoted(wiring.certificate)} {_ALPN}" if wiring.certificate else ""
-    return [f"bind {plain(wiring.listen)}{tls}", _GRACEFUL, "timeout http-keep-alive 10m"]
+def users_listener(site: StaticConfig) -> list[str]:
+    tls = f" ssl crt {quoted(site.certificate)} {_ALPN}" if site.certificate else ""
+    return [f"bind {plain(site.listen)}{tls}", _GRACEFUL, "timeout http-keep-alive 10m"]
 
 
-def neighbours_listener(wiring: StaticConfig) -> list[str]:
-    assert wiring.peer_listen is not None
-    tls = f"{mutual_tls(wiring)} {_ALPN * (wiring.tls is not None)}"
-    vetted = _NO_REMOVED_SITES if wiring.tls else ()
-    return [f"bind {plain(wiring.peer_listen)} {tls}".rstrip(), *_FOR_PROXIES, *vetted]
+def neighbours_listener(site: StaticConfig) -> list[str]:
+    assert site.peer_listen is not None
+    tls = f"{mutual_tls(site)} {_ALPN * (site.tls is not None)}"
+    vetted = _NO_REMOVED_SITES if site.tls else ()
+    return [f"bind {plain(site.peer_listen)} {tls}".rstrip(), *_FOR_PROXIES, *vetted]
 
 
-def vetting(wiring: StaticConfig) -> list[str]:
+def vetting(site: StaticConfig) -> list[str]:
     """For the headers of a user's request."""
-    return ["http-request del-header fogward- -m beg", *_forwarded(wiring)]
+    return ["http-request del-header fogward- -m beg", *_forwarded(site)]
 
 
-def _internal_listener(wiring: StaticConfig, name: str) -> list[str]:
+def _internal_listener(ns: Namespace, name: str) -> list[str]:
     """A named service is reached through `fognode.haproxy.render.gateway`."""
-    return [f"bind {inner_socket(wiring, name)} mode 600 {inner_protocol(wiring)}", *_FOR_PROXIES]
+    return [f"bind {inner_socket(ns, name)} mode 600 {inner_protocol(ns)}", *_FOR_PROXIES]
 
 
-def _users(wiring: StaticConfig) -> str:
+def _users(ns: Namespace) -> str:
+    arrivals, to_a_link = ns.variable("arrivals"), f"{{ var(txn.to) -m beg {ns.links} }}"
     lines = [
-        *(users_listener(wiring) if wiring.name is None else _internal_listener(wiring, FOR_USERS)),
-        *access.logging(wiring),
-        *up_acls(wiring),
-        f"tcp-request inspect-delay {_STREAM_MS[wiring.protocol]}ms",
+        *(users_listener(ns.site) if ns.service.name is None else _internal_listener(ns, FOR_USERS)),
+        *access.logging(ns),
+        *up_acls(ns),
+        f"tcp-request inspect-delay {_STREAM_MS[ns.service.protocol]}ms",
         f"tcp-request content accept if {WHOLE} || {_SIZED} || {has_header('upgrade')}",
         "tcp-request content accept if WAIT_END",
-        *(vetting(wiring) if wiring.name is None else ()),
-        *classify(wiring),
-        *count_classes(wiring),
-        *label_request(wiring, "txn.flow"),
-        *access.note_request(wiring),
-        *access.note_observing(wiring),
-        let(ARRIVALS, f"var({ARRIVALS}),add(1)"),
-        *routing.fast_path(wiring, acl(WHOLE)),
-        *_take_body(wiring),
-        *routing.fast_path(wiring),
-        *routing.observe(wiring),
-        *access.with_reason(wiring, routing.place(wiring)),
-        when(f"use_backend %[var(txn.to)]{names.REPEATABLE}", _TO_A_LINK, IDEMPOTENT, WHOLE),
-        *_dispatch(wiring),
+        *(vetting(ns.site) if ns.service.name is None else ()),
+        *classify(ns),
+        *count_classes(ns),
+        *label_request(ns, "txn.flow"),
+        *access.note_request(ns),
+        *access.note_observing(ns),
+        let(arrivals, f"var({arrivals}),add(1)"),
+        *routing.fast_path(ns, acl(WHOLE)),
+        *_take_body(ns),
+        *routing.fast_path(ns),
+        *routing.observe(ns),
+        *access.with_reason(ns, routing.place(ns)),
+        when(f"use_backend %[var(txn.to)]{names.REPEATABLE}", to_a_link, IDEMPOTENT, WHOLE),
+        *_dispatch(ns),
     ]
-    if wiring.protocol == "grpc":  # HAProxy gives no type to an answer of its own that has no body
+    if ns.service.protocol == "grpc":  # HAProxy gives no type to an answer of its own that has no body
         untyped = has_header("grpc-status", "res"), f"!{has_header('content-type', 'res')}"
         lines.append(when(f"{AFTER_RESPONSE} set-header content-type application/grpc", *untyped))
-    return section(f"frontend {OWN}{names.USERS}", [*lines, *counters.count(wiring)])
+    return section(f"frontend {ns.prefix}{names.USERS}", [*lines, *counters.count(ns)])
 
 
-def _forwarded(wiring: StaticConfig) -> list[str]:
+def _forwarded(site: StaticConfig) -> list[str]:
     """What a user says of itself is dropped. What a trusted proxy says is kept, and its own address added."""
-    scheme = "https" if wiring.certificate else "http"
+    scheme = "https" if site.certificate else "http"
     told = {"For": "%[src]", "Proto": scheme, "Host": "%[req.fhdr(host)]"}
     claims = ["http-request del-header x-forwarded- -m beg", "http-request del-header forwarded"]
     adding = {name: f"http-request add-header X-Forwarded-{name} {value}" for name, value in told.items()}
-    if not wiring.trusted_proxies:
+    if not site.trusted_proxies:
         return [*claims, *adding.values()]
     one_line = test("req.fhdr_cnt(x-forwarded-for)", "eq 1")
     return [
-        *(f"acl trusted src {network}" for network in wiring.trusted_proxies),
+        *(f"acl trusted src {network}" for network in site.trusted_proxies),
         *(f"{line} unless trusted" for line in claims),
         when('http-request set-header X-Forwarded-For "%[req.fhdr(x-forwarded-for)], %[src]"', one_line),
         when(adding.pop("For"), f"!{one_line}"),
@@ -133,14 +131,16 @@ def _forwarded(wiring: StaticConfig) -> list[str]:
     ]
 
 
-def _take_body(wiring: StaticConfig) -> list[str]:
+def _take_body(ns: Namespace) -> list[str]:
     """Wait for the body, or a buffer of it. If the rest will be slow to come, the request is not yet work.
 
     txn.long_lived is then the time that the rest should take, or 1 for a stream, whose end is unknown.
     """
     partial = f"!{WHOLE}", _SIZED
     stream = [f"!{WHOLE}", f"!{_SIZED}", test("req.body_len", f"lt {BUFFER_BYTES // 2}")]
-    if wiring.protocol == "grpc":  # a message starts with its length. One that is half here is a unary call's
+    if (
+        ns.service.protocol == "grpc"
+    ):  # a message starts with its length. One that is half here is a unary call's
         missing = "req.body,bytes(1,4),hex,hex2i,add(5),sub(txn.got),mul(txn.got)"
         stream.append(f"!{test(missing, 'gt 0')}")
     return [
@@ -149,17 +149,22 @@ def _take_body(wiring: StaticConfig) -> list[str]:
         let("txn.got", "req.body_len"),
         let("txn.upload", f"{NOW},sub(txn.upload)", *partial),
         let("txn.upload", "req.body_size,sub(txn.got),mul(txn.upload),div(txn.got)", *partial),
-        let("txn.long_lived", "var(txn.upload)", *partial, test(f"{rule('base')},sub(txn.upload)", "lt 0")),
+        let(
+            "txn.long_lived",
+            "var(txn.upload)",
+            *partial,
+            test(f"{lookup(ns.prefix + 'base')},sub(txn.upload)", "lt 0"),
+        ),
         let("txn.long_lived", "int(1)", *stream),
     ]
 
 
-def _dispatch(wiring: StaticConfig) -> list[str]:
-    lasting = f"{{ var(txn.to) -m str {CLOUD} }}", test(rule("cloud.lasting"), "eq 1")
+def _dispatch(ns: Namespace) -> list[str]:
+    lasting = f"{{ var(txn.to) -m str {ns.cloud} }}", test(lookup(ns.prefix + "cloud.lasting"), "eq 1")
     return [
-        *([when(f"use_backend {CLOUD}{names.LASTING}", *lasting)] if wiring.cloud else []),
+        *([when(f"use_backend {ns.cloud}{names.LASTING}", *lasting)] if ns.service.cloud else []),
         "use_backend %[var(txn.to)] if { var(txn.to) -m found }",
-        f"default_backend {SERVICE}",
+        f"default_backend {ns.server}",
     ]
 
 
@@ -171,40 +176,44 @@ def _hop(word: int) -> str:
 _MAY_REFUSE = test(f"{_hop(3)},add(0)", "eq 1")
 
 
-def _neighbours(wiring: StaticConfig) -> str:
+def _neighbours(ns: Namespace) -> str:
     """It leads only to this site's service, so nothing is forwarded twice."""
     lines = [
-        *(neighbours_listener(wiring) if wiring.name is None else _internal_listener(wiring, FOR_NEIGHBOURS)),
-        *access.logging(wiring),
-        *up_acls(wiring),
-        *classify(wiring),
-        *label_request(wiring, "txn.peer_flow"),
-        *access.note_request(wiring),
+        *(
+            neighbours_listener(ns.site)
+            if ns.service.name is None
+            else _internal_listener(ns, FOR_NEIGHBOURS)
+        ),
+        *access.logging(ns),
+        *up_acls(ns),
+        *classify(ns),
+        *label_request(ns, "txn.peer_flow"),
+        *access.note_request(ns),
         _WAIT_FOR_BODY,
-        *_admission(wiring),
+        *_admission(ns),
         let("txn.sender", "str(released)"),
         let("txn.sender", f"{_hop(1)},bytes(0,12)"),
         let("txn.link", f"{_hop(2)},add(0)"),
         let("txn.long_lived", f"{_hop(4)},add(0)"),
         when(f"http-request set-header {HOP_HEADER} released", f"!{has_header(HOP_HEADER)}"),
-        f"default_backend {SERVICE}",
-        *routing.give_load_report(wiring),
+        f"default_backend {ns.server}",
+        *routing.give_load_report(ns),
     ]
-    return section(f"frontend {OWN}neighbours", lines)
+    return section(f"frontend {ns.prefix}neighbours", lines)
 
 
-def _admission(wiring: StaticConfig) -> list[str]:
+def _admission(ns: Namespace) -> list[str]:
     """Answer a health check, or turn a request away. That is done only if its sender can try elsewhere."""
-    script, tag = Script(binding(wiring, Tier.LOCAL)), names.tag_of(wiring)
+    script, tag = Script(binding(ns, Tier.LOCAL)), ns.tag
     is_check, echo = acl(f"{{ path {HEALTH_PATH} }}"), f" hdr {SERVICE_HEADER} {tag}" if tag else ""
     is_first_release = ~acl(has_header(HOP_HEADER))
     script.let("txn.received", NOW)
     script.update(*policy.ASKED)
     script.do("http-request set-log-level silent", is_check)
-    if wiring.name is None:
+    if ns.service.name is None:
         script.do(f"http-request return status {NOT_RUN}", acl(has_header(SERVICE_HEADER)))
-    script.do(f"http-request return status 503 {tell_capacity()}", is_check & policy.IS_CLOSED)
-    script.do(f"http-request return status 200{echo} {tell_capacity()}", is_check)
+    script.do(f"http-request return status 503 {tell_capacity(ns)}", is_check & policy.IS_CLOSED)
+    script.do(f"http-request return status 200{echo} {tell_capacity(ns)}", is_check)
     turns_away = script.hold(expression.when(policy.TURNS_AWAY, 1, 0)) > 0
     script.do(f"http-request return status {NOT_RUN}", turns_away & acl(_MAY_REFUSE))
     script.do("http-request return status 503", turns_away & acl(IDEMPOTENT) & is_first_release)
@@ -213,8 +222,9 @@ def _admission(wiring: StaticConfig) -> list[str]:
     return script.lines
 
 
-def _second_try(wiring: StaticConfig) -> str:
+def _second_try(ns: Namespace) -> str:
     """There is no third. A neighbour's request goes back to its sender."""
+    arrivals, retried = ns.variable("arrivals"), ns.variable("retried")
     sockets = (backends.AFTER_SERVICE, backends.AFTER_CLOUD, backends.AFTER_REFUSAL, backends.AFTER_BROKEN)
 
     def after(*places: str) -> str:
@@ -222,45 +232,43 @@ def _second_try(wiring: StaticConfig) -> str:
 
     from_neighbour = after(backends.AFTER_SERVICE), has_header(HOP_HEADER)
     may_have_run = IDEMPOTENT, f"!{after(backends.AFTER_REFUSAL)}"
-    allowance = f"var({ARRIVALS}),add({RETRY_EVERY * (RETRY_BURST - 1)})"
+    allowance = f"var({arrivals}),add({RETRY_EVERY * (RETRY_BURST - 1)})"
     lines = [
-        *(
-            f"bind {inner_socket(wiring, name)} name {name} mode 600 {inner_protocol(wiring)}"
-            for name in sockets
-        ),
+        *(f"bind {inner_socket(ns, name)} name {name} mode 600 {inner_protocol(ns)}" for name in sockets),
         *_FOR_PROXIES,
         TO_SAMPLES,
-        f'log-format "{FORMAT}"',
-        *up_acls(wiring),
+        f'log-format "{log_format(ns)}"',
+        *up_acls(ns),
         _WAIT_FOR_BODY,
         when(f"http-request return status {NOT_RUN}", *from_neighbour, _MAY_REFUSE, f"!{IDEMPOTENT}"),
-        backends.refusal(wiring, *from_neighbour),
-        backends.refusal(wiring, has_header(RETRY_HEADER)),
-        backends.refusal(wiring, test(rule("observing"), "eq 1")),
+        backends.refusal(ns, *from_neighbour),
+        backends.refusal(ns, has_header(RETRY_HEADER)),
+        backends.refusal(ns, test(lookup(ns.prefix + "observing"), "eq 1")),
         "# The budget for retries.",
-        at_least(RETRIED, f"var({ARRIVALS})"),
-        backends.refusal(wiring, *may_have_run, test(f"{allowance},sub({RETRIED})", "lt 0")),
-        let(RETRIED, f"var({RETRIED}),add({RETRY_EVERY})", *may_have_run),
-        let("txn.tried", "so_name"),
+        at_least(retried, f"var({arrivals})"),
+        backends.refusal(ns, *may_have_run, test(f"{allowance},sub({retried})", "lt 0")),
+        let(retried, f"var({retried}),add({RETRY_EVERY})", *may_have_run),
+        let("txn.tried", f"str({ns.server})", after(backends.AFTER_SERVICE)),
+        let("txn.tried", f"str({ns.cloud})", after(backends.AFTER_CLOUD)),
         let("txn.tried", _hop(5)),
         f"http-request del-header {HOP_HEADER}",
         f"http-request set-header {RETRY_HEADER} 1",
         when("http-request set-header Host %[req.fhdr(x-forwarded-host)]", after(backends.AFTER_CLOUD)),
-        *[f"http-request del-header {SERVICE_HEADER}"] * (wiring.name is not None),
-        *classify(wiring),
-        *routing.place(wiring, again=True).lines,
-        *_dispatch(wiring),
+        *[f"http-request del-header {SERVICE_HEADER}"] * (ns.service.name is not None),
+        *classify(ns),
+        *routing.place(ns, again=True).lines,
+        *_dispatch(ns),
         f"{AFTER_RESPONSE} set-header {RETRY_HEADER} 1",
         counters.tell_placement(),
     ]
-    return section(f"frontend {OWN}second_try", lines)
+    return section(f"frontend {ns.prefix}second_try", lines)
 
 
-def _relay(wiring: StaticConfig) -> str:
+def _relay(ns: Namespace) -> str:
     lines = [
-        f"bind {inner_socket(wiring, backends.RELAY)} mode 600 {inner_protocol(wiring)}",
+        f"bind {inner_socket(ns, backends.RELAY)} mode 600 {inner_protocol(ns)}",
         *_FOR_PROXIES,
         _WAIT_FOR_BODY,
         f"use_backend %[{_hop(5)}]{names.RELAYED}",
     ]
-    return section(f"frontend {OWN}{backends.RELAY}", lines)
+    return section(f"frontend {ns.prefix}{backends.RELAY}", lines)

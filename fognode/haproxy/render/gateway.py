@@ -5,7 +5,7 @@ proxy. The two frontends here only pass each request to the right one, so none r
 """
 
 from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import NOT_RUN, SERVICE_HEADER, scope_of, tag_of
+from fognode.haproxy.names import NOT_RUN, SERVICE_HEADER, Namespace, namespaces
 from fognode.haproxy.render.backends import PEER_POOL
 from fognode.haproxy.render.classes import matching
 from fognode.haproxy.render.frontends import (
@@ -28,8 +28,8 @@ def gateway(site: StaticConfig) -> list[str]:
         f"timeout client {'24h' if any(own.protocol == 'grpc' for own in site.services) else longest_ms}"
     )
     lines = [*users_listener(site), patience, *vetting(site)]
-    for own in site.services:
-        acls, conditions = matching(scope_of(own), own.match)
+    for own in namespaces(site):
+        acls, conditions = matching(own.prefix, own.service.match)
         lines += [*acls, when(f"use_backend {_entry(own, FOR_USERS)}", *conditions)]
     not_found = (
         'http-request return status 404 content-type text/plain string "no service has this host and path\\n"'
@@ -37,7 +37,7 @@ def gateway(site: StaticConfig) -> list[str]:
     sections = [
         section("frontend users", [*lines, "default_backend not_found"]),
         section("backend not_found", [not_found]),
-        *(_to_internal_listener(own, FOR_USERS) for own in site.services),
+        *(_to_internal_listener(own, FOR_USERS) for own in namespaces(site)),
     ]
     return sections if site.peer_listen is None else sections + _for_neighbours(site)
 
@@ -45,21 +45,21 @@ def gateway(site: StaticConfig) -> list[str]:
 def _for_neighbours(site: StaticConfig) -> list[str]:
     """A neighbour names the service, since its own rules for matching may differ."""
     lines = neighbours_listener(site)
-    for own in site.services:
-        tag = tag_of(own)
+    for own in namespaces(site):
+        tag = own.tag
         named = f"{{ req.hdr({SERVICE_HEADER}) -m str {tag} }}" if tag else f"!{has_header(SERVICE_HEADER)}"
         lines.append(when(f"use_backend {_entry(own, FOR_NEIGHBOURS)}", named))
     return [
         section("frontend neighbours", [*lines, "default_backend not_run"]),
         section("backend not_run", [f"http-request return status {NOT_RUN}"]),
-        *(_to_internal_listener(own, FOR_NEIGHBOURS) for own in site.services),
+        *(_to_internal_listener(own, FOR_NEIGHBOURS) for own in namespaces(site)),
     ]
 
 
-def _entry(service: StaticConfig, socket: str) -> str:
-    return f"{scope_of(service)}for_{socket}"
+def _entry(ns: Namespace, socket: str) -> str:
+    return f"{ns.prefix}for_{socket}"
 
 
-def _to_internal_listener(service: StaticConfig, socket: str) -> str:
-    server = f"server inner {inner_socket(service, socket)} {inner_protocol(service)} {PEER_POOL}"
-    return section(f"backend {_entry(service, socket)}", [_PATIENT, server])
+def _to_internal_listener(ns: Namespace, socket: str) -> str:
+    server = f"server inner {inner_socket(ns, socket)} {inner_protocol(ns)} {PEER_POOL}"
+    return section(f"backend {_entry(ns, socket)}", [_PATIENT, server])

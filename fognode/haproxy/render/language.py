@@ -6,7 +6,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from fognode.haproxy.names import MAP_NAME, OWN
+from fognode.haproxy.names import MAP_NAME
 
 NANO = 10**9
 NOW = "date(0,us),mul(1000)"  # by the wall clock, so nothing may go wrong for long when that jumps
@@ -18,8 +18,6 @@ REQUEST, RESPONSE, AFTER_RESPONSE, CHECK = (
     "http-check",
 )
 
-ARRIVALS, PAID, TRIED, RETRIED = (f"proc.{OWN}{name}" for name in ("arrivals", "paid", "tried", "retried"))
-
 IDEMPOTENT = "{ method GET HEAD OPTIONS TRACE PUT DELETE }"
 WHOLE = "{ internal.htx.has_eom -m bool }"  # all of the message is in the proxy's buffer
 
@@ -28,9 +26,9 @@ def section(heading: str, lines: Iterable[str]) -> str:
     return "".join([f"{heading}\n", *(f"    {line}\n" for line in lines), "\n"])
 
 
-def rule(key: str, default: int = 0) -> str:
-    """A number from the map of rules."""
-    return f"str({OWN}{key.removeprefix(OWN)}),map_str_int({MAP_NAME},{default})"
+def lookup(key: str, default: int = 0) -> str:
+    """A number from the map, which holds the runtime configuration."""
+    return f"str({key}),map_str_int({MAP_NAME},{default})"
 
 
 def test(value: str, comparison: str) -> str:

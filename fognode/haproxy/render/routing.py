@@ -1,53 +1,48 @@
 """`fognode.routing.policy` in HAProxy's frontends and backends."""
 
-from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import LOAD_REPORT_HEADER, REFUSED, SERVICE, backend_of
+from fognode.haproxy.names import LOAD_REPORT_HEADER, Namespace
 from fognode.haproxy.render.bindings import binding
 from fognode.haproxy.render.language import AFTER_RESPONSE, NOW
 from fognode.haproxy.render.script import Script, acl, fetch
 from fognode.model.measurements import Destination, Tier
 from fognode.routing import inputs, policy
-from fognode.routing.expression import TRUE, Condition, Expression, Scope
-
-LINK_VARIABLES = [
-    each.name for each in inputs.INPUTS if each.operator == "variable" and each.scope is Scope.DESTINATION
-]
+from fognode.routing.expression import TRUE, Condition, Expression
 
 
-def fast_path(wiring: StaticConfig, condition: Condition = TRUE) -> list[str]:
+def fast_path(ns: Namespace, condition: Condition = TRUE) -> list[str]:
     """End the frontend's rules. Every open request is counted, which is quicker and errs on the safe side."""
-    script = Script(binding(wiring, Tier.LOCAL, {inputs.IN_FLIGHT: fetch(f"be_conn({SERVICE})")}))
+    script = Script(binding(ns, Tier.LOCAL, {inputs.IN_FLIGHT: fetch(f"be_conn({ns.server})")}))
     script.do("http-request allow", policy.TAKES_FAST_PATH & condition)
     return script.lines
 
 
-def observe(wiring: StaticConfig) -> list[str]:
+def observe(ns: Namespace) -> list[str]:
     """End the frontend's rules if the site only observes. Even a failed health check then moves nothing."""
-    script = Script(binding(wiring, Tier.LOCAL))
+    script = Script(binding(ns, Tier.LOCAL))
     script.let("txn.forced", "int(1)", inputs.IS_OBSERVING & ~inputs.IS_UP)
     script.do("http-request allow", inputs.IS_OBSERVING)
     return script.lines
 
 
-def place(wiring: StaticConfig, *, again: bool = False) -> Script:
+def place(ns: Namespace, *, again: bool = False) -> Script:
     """Leave the cheapest destination's backend in txn.to. `again` passes over the one in txn.tried."""
-    offers: dict[Destination, policy.Offer] = {Tier.CLOUD: policy.CLOUD} if wiring.cloud else {}
-    offers |= {Tier.LOCAL: policy.SERVER} if wiring.service else {}
-    offers |= dict.fromkeys(wiring.neighbours, policy.NEIGHBOUR)
+    offers: dict[Destination, policy.Offer] = {Tier.CLOUD: policy.CLOUD} if ns.service.cloud else {}
+    offers |= {Tier.LOCAL: policy.SERVER} if ns.service.service else {}
+    offers |= dict.fromkeys(ns.site.neighbours, policy.NEIGHBOUR)
 
     def turn_to(destination: Destination) -> None:
-        tried = acl(f"{{ var(txn.tried) -m str {backend_of(destination)} }}")
+        tried = acl(f"{{ var(txn.tried) -m str {ns.backend(destination)} }}")
         retry: dict[Expression, Expression] = {inputs.IS_RETRY: TRUE, inputs.WAS_TRIED: tried}
-        script.turn_to(binding(wiring, destination, retry if again else {}))
+        script.turn_to(binding(ns, destination, retry if again else {}))
 
-    script = Script(binding(wiring, Tier.LOCAL))
-    script.let("txn.to", f"str({REFUSED})")
+    script = Script(binding(ns, Tier.LOCAL))
+    script.let("txn.to", f"str({ns.refused})")
     script.let("txn.best", script.value(policy.REFUSAL))
     for destination, offer in offers.items():
         turn_to(destination)
         cost = script.hold(offer.cost)
         wins = offer.is_eligible & (cost < inputs.CHOSEN_COST)
-        script.let("txn.to", f"str({backend_of(destination)})", wins)
+        script.let("txn.to", f"str({ns.backend(destination)})", wins)
         script.let("txn.best", script.value(cost), wins)
     turn_to(Tier.LOCAL)
     script.let("txn.trial", "int(1)", policy.IS_HALF_OPEN)
@@ -55,9 +50,9 @@ def place(wiring: StaticConfig, *, again: bool = False) -> Script:
     return script
 
 
-def give_load_report(wiring: StaticConfig) -> list[str]:
+def give_load_report(ns: Namespace) -> list[str]:
     """For the neighbours' frontend, which keeps in txn.received the time at which it had all of a request."""
-    script = Script(binding(wiring, Tier.LOCAL), AFTER_RESPONSE)
+    script = Script(binding(ns, Tier.LOCAL), AFTER_RESPONSE)
     fields = [*map(script.value, policy.LOAD_REPORT.values()), f"{NOW},sub(txn.received)"]
     script.do(
         f"{AFTER_RESPONSE} set-header {LOAD_REPORT_HEADER} " + "/".join(f"%[{each}]" for each in fields)
@@ -65,8 +60,8 @@ def give_load_report(wiring: StaticConfig) -> list[str]:
     return script.lines
 
 
-def hear_load_report(wiring: StaticConfig, neighbour: str, phase: str) -> list[str]:
+def hear_load_report(ns: Namespace, neighbour: str, phase: str) -> list[str]:
     """In a response or a health check. A missing field leaves its variable as it was."""
-    script = Script(binding(wiring, neighbour), phase)
+    script = Script(binding(ns, neighbour), phase)
     script.update(*policy.HEARD)
     return script.lines

@@ -1,7 +1,6 @@
 """The log line that HAProxy writes for a sampled request, and the rules that fill it in."""
 
-from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import LONG_LIVED, SAMPLES, SERVICE
+from fognode.haproxy.names import SAMPLES, Namespace
 from fognode.haproxy.render.bindings import DICE
 from fognode.haproxy.render.language import (
     NOW,
@@ -10,7 +9,7 @@ from fognode.haproxy.render.language import (
     has_header,
     is_set,
     let,
-    rule,
+    lookup,
     test,
     when,
 )
@@ -30,8 +29,8 @@ FIELDS = {
     "elapsed": f"%[{NOW},sub(txn.start)]",
     "long_lived": "%[var(txn.long_lived)]",
     "found": "%[var(txn.found)]",
-    "present": f"%[be_conn({SERVICE})]",
-    "idle": f"%[str({SERVICE}),table_conn_cur({LONG_LIVED})]",
+    "present": "%[be_conn({server})]",
+    "idle": "%[str({server}),table_conn_cur({long_lived})]",
     "sender": "%[var(txn.sender),hex]",
     "link": "%[var(txn.link)]",
     "sized": "%[var(txn.sized)]",
@@ -41,7 +40,6 @@ FIELDS = {
     "trial": "%[var(txn.trial)]",
     "total_ms": "%Ta",
 }
-FORMAT = " ".join(FIELDS.values())
 TO_SAMPLES = f"log ring@{SAMPLES} format raw local0 info"
 
 # gRPC's UNKNOWN, DEADLINE_EXCEEDED, RESOURCE_EXHAUSTED, INTERNAL, UNAVAILABLE and DATA_LOSS.
@@ -49,28 +47,32 @@ GRPC_FAILURES = (2, 4, 8, 13, 14, 15)
 _TRAILER_PLACES = range(2, 32)  # of a response's blocks: its status, each header, its data and each trailer
 
 
-def sampling(wiring: StaticConfig, share: str) -> list[str]:
+def log_format(ns: Namespace) -> str:
+    return " ".join(FIELDS.values()).format(server=ns.server, long_lived=ns.long_lived)
+
+
+def sampling(ns: Namespace, share: str) -> list[str]:
     """For a backend: decide whether a request is sampled. `share` is the map's key."""
     return [
-        let("txn.share", rule(share)),
+        let("txn.share", lookup(ns.prefix + share)),
         when(let("txn.start", NOW), test(f"rand({DICE}),sub(txn.share)", "lt 0"), "||", is_set("txn.trial")),
-        f"{unsampled(wiring)} unless {SAMPLED}",
-        *([let("txn.began", NOW)] if wiring.access_log else []),
+        f"{unsampled(ns)} unless {SAMPLED}",
+        *([let("txn.began", NOW)] if ns.site.access_log else []),
     ]
 
 
-def unsampled(wiring: StaticConfig) -> str:
+def unsampled(ns: Namespace) -> str:
     """Keep a request out of the samples. The access log alone takes the level `debug`."""
-    return f"http-request set-log-level {'debug' if wiring.access_log else 'silent'}"
+    return f"http-request set-log-level {'debug' if ns.site.access_log else 'silent'}"
 
 
-def grpc_status(wiring: StaticConfig) -> list[str]:
+def grpc_status(ns: Namespace) -> list[str]:
     """For a backend: note how a gRPC call ended.
 
     The status is a header if the call failed at once, and otherwise a trailer. HAProxy's rules run before a
     response is passed on, so they see a trailer only if it comes within moments of the headers.
     """
-    if wiring.protocol != "grpc":
+    if ns.service.protocol != "grpc":
         return []
     unknown = "!{ var(txn.grpc_status) -m found }"
     block = "internal.htx_blk"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from fognode.config.addresses import Address
 from fognode.config.proxy import Pool, StaticConfig
-from fognode.haproxy.names import LASTING, OWN, REFUSED, RELAYED, backend_of, scoped
+from fognode.haproxy.names import LASTING, RELAYED, Namespace, namespaces
 from fognode.haproxy.render.language import quoted
 from fognode.model.measurements import Destination, Tier
 from protocol.names import digest
@@ -28,28 +28,27 @@ class Slot(NamedTuple):
     place: int  # among the slots of that address
 
 
-def destinations(wiring: StaticConfig) -> dict[Destination, tuple[Address, ...]]:
-    upstreams = {Tier.LOCAL: wiring.service, Tier.CLOUD: wiring.cloud}
+def destinations(ns: Namespace) -> dict[Destination, tuple[Address, ...]]:
+    upstreams = {Tier.LOCAL: ns.service.service, Tier.CLOUD: ns.service.cloud}
     found: dict[Destination, tuple[Address, ...]]
     found = {place: upstream.addresses for place, upstream in upstreams.items() if upstream is not None}
-    found.update((name, (address,)) for name, address in wiring.neighbours.items())
+    found.update((name, (address,)) for name, address in ns.site.neighbours.items())
     return found
 
 
 def by_backend(site: StaticConfig) -> dict[str, Destination | None]:
     """The destination of each backend of every service. That of a refusal is None."""
     found: dict[str, Destination | None] = {}
-    for own in site.each_service:
-        found[scoped(own, REFUSED)] = None
-        found |= {scoped(own, backend_of(each)): each for each in destinations(own)}
+    for ns in namespaces(site):
+        found |= {ns.refused: None, **{ns.backend(each): each for each in destinations(ns)}}
     return found
 
 
-def slots_of(wiring: StaticConfig, destination: Destination) -> list[Slot]:
+def slots_of(ns: Namespace, destination: Destination) -> list[Slot]:
     if isinstance(destination, Tier):
-        addresses, each = destinations(wiring)[destination], _SLOTS[destination]
+        addresses, each = destinations(ns)[destination], _SLOTS[destination]
     else:
-        addresses, each = (wiring.neighbours[destination],), _LINK_SLOTS
+        addresses, each = (ns.site.neighbours[destination],), _LINK_SLOTS
     return [
         Slot(f"{digest(repr(address))[:8]}_{index}", address, index)
         for address in addresses
@@ -57,9 +56,9 @@ def slots_of(wiring: StaticConfig, destination: Destination) -> list[Slot]:
     ]
 
 
-def backends_with_slots(destination: Destination) -> list[str]:
+def backends_with_slots(ns: Namespace, destination: Destination) -> list[str]:
     """The first has the health checks, and the others follow it."""
-    backend = backend_of(destination)
+    backend = ns.backend(destination)
     if destination is Tier.LOCAL:
         return [backend]
     return [backend, backend + (LASTING if destination is Tier.CLOUD else RELAYED)]
@@ -70,13 +69,11 @@ def is_up(backend: str) -> str:
     return f"{backend}.up"
 
 
-def up_acls(wiring: StaticConfig) -> list[str]:
-    lines = [f"acl {is_up(backend_of(Tier.LOCAL))} always_false"] * (wiring.service is None)
-    for destination in destinations(wiring):
-        backend = backend_of(destination)
-        lines += [
-            f"acl {is_up(backend)} srv_is_up({backend}/{s.name})" for s in slots_of(wiring, destination)
-        ]
+def up_acls(ns: Namespace) -> list[str]:
+    lines = [f"acl {is_up(ns.backend(Tier.LOCAL))} always_false"] * (ns.service.service is None)
+    for destination in destinations(ns):
+        backend = ns.backend(destination)
+        lines += [f"acl {is_up(backend)} srv_is_up({backend}/{s.name})" for s in slots_of(ns, destination)]
     return lines
 
 
@@ -89,35 +86,37 @@ def server_line(slot: Slot, resolved: Resolved, options: str, tracks: str | None
     return f"server {slot.name} {plain(address._replace(host=host))} {options}{follows}"
 
 
-def upstream_options(wiring: StaticConfig, upstream: Pool, address: Address) -> str:
+def upstream_options(ns: Namespace, upstream: Pool, address: Address) -> str:
     if not address.https:
-        return _protocol(wiring, secure=False)
+        return _protocol(ns, secure=False)
     authority, name = (
         "@system-ca" if upstream.ca is None else quoted(upstream.ca),
         upstream.server_name(address),
     )
     tls = f"ssl verify required ca-file {authority} verifyhost {name} sni str({name}) check-sni {name}"
-    return f"{tls} {_protocol(wiring, secure=True)}"
+    return f"{tls} {_protocol(ns, secure=True)}"
 
 
-def link_options(wiring: StaticConfig) -> str:
-    return f"{mutual_tls(wiring)} {_protocol(wiring, secure=wiring.tls is not None)}".strip()
+def link_options(ns: Namespace) -> str:
+    return f"{mutual_tls(ns.site)} {_protocol(ns, secure=ns.site.tls is not None)}".strip()
 
 
-def mutual_tls(wiring: StaticConfig) -> str:
-    if wiring.tls is None:
+def mutual_tls(site: StaticConfig) -> str:
+    if site.tls is None:
         return ""
-    return f"ssl crt {quoted(wiring.tls.certificate)} ca-file {quoted(wiring.tls.ca)} verify required"
+    return f"ssl crt {quoted(site.tls.certificate)} ca-file {quoted(site.tls.ca)} verify required"
 
 
-def inner_socket(wiring: StaticConfig, name: str) -> str:
+def inner_socket(ns: Namespace, name: str) -> str:
     """A socket by which the proxy passes a request to another of its own frontends."""
-    own = "" if wiring.name is None else digest(wiring.name)[:6]  # a socket's path has no room for more
-    return quoted(wiring.directory / f"{own}{name.removeprefix(OWN)}.sock")
+    own = (
+        "" if ns.service.name is None else digest(ns.service.name)[:6]
+    )  # a socket's path has no room for more
+    return quoted(ns.site.directory / f"{own}{name}.sock")
 
 
-def inner_protocol(wiring: StaticConfig) -> str:
-    return _protocol(wiring, secure=False)
+def inner_protocol(ns: Namespace) -> str:
+    return _protocol(ns, secure=False)
 
 
 def plain(address: Address) -> str:
@@ -125,7 +124,7 @@ def plain(address: Address) -> str:
     return quoted(address.host) if address.unix else f"{address.host}:{address.port}"
 
 
-def _protocol(wiring: StaticConfig, *, secure: bool) -> str:
-    if wiring.protocol == "http":
+def _protocol(ns: Namespace, *, secure: bool) -> str:
+    if ns.service.protocol == "http":
         return "alpn http/1.1" if secure else "proto h1"
     return "alpn h2 check-alpn h2" if secure else "proto h2"

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 from fognode.config.addresses import Address
 from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import backend_of
+from fognode.haproxy.names import Namespace, namespaces
 from fognode.haproxy.render.servers import Slot, backends_with_slots, destinations, slots_of
 from fognode.haproxy.runtime.status import Status
 from fognode.model.measurements import Destination
@@ -15,7 +15,7 @@ LOOKUP_SECONDS = 3.0  # for all of a site's names. One that takes longer keeps t
 
 
 def names_in(wiring: StaticConfig) -> set[Address]:
-    each = (addresses for own in wiring.each_service for addresses in destinations(own).values())
+    each = (addresses for ns in namespaces(wiring) for addresses in destinations(ns).values())
     return {address for addresses in each for address in addresses if address.is_name}
 
 
@@ -36,14 +36,14 @@ def look_up(names: Collection[Address]) -> dict[Address, list[str]]:
 
 def in_use(wiring: StaticConfig, status: Status) -> dict[Address, list[str | None]]:
     """What each name's slots hold now."""
-    each = (found for own in wiring.each_service for found in _named_slots(own, status.of(own)))
+    each = (found for ns in namespaces(wiring) for found in _named_slots(ns, status))
     return {slots[0].address: held for _, slots, held in each}
 
 
-def commands(wiring: StaticConfig, status: Status, found: Mapping[Address, Sequence[str]]) -> Iterator[str]:
+def commands(ns: Namespace, status: Status, found: Mapping[Address, Sequence[str]]) -> Iterator[str]:
     """New addresses are opened before old ones are closed, and an old one finishes its requests."""
-    for destination, slots, held in _named_slots(wiring, status):
-        wanted, backend = found.get(slots[0].address), backend_of(destination)
+    for destination, slots, held in _named_slots(ns, status):
+        wanted, backend = found.get(slots[0].address), ns.backend(destination)
         if wanted is None:
             continue
         # Slots are taken in turn, so the one that was emptied last is reused last.
@@ -53,18 +53,16 @@ def commands(wiring: StaticConfig, status: Status, found: Mapping[Address, Seque
         empty = [slots[place] for place in turn if held[place] is None]
         for ip, slot in zip([ip for ip in wanted if ip not in held], empty, strict=False):
             yield from (
-                f"set server {each}/{slot.name} addr {ip}" for each in backends_with_slots(destination)
+                f"set server {each}/{slot.name} addr {ip}" for each in backends_with_slots(ns, destination)
             )
             yield f"set server {backend}/{slot.name} state ready"
         yield from (f"set server {backend}/{slot.name} state maint" for slot in stale)
 
 
-def _named_slots(
-    wiring: StaticConfig, status: Status
-) -> Iterator[tuple[Destination, list[Slot], list[str | None]]]:
-    for destination, addresses in destinations(wiring).items():
-        if (backend := status.backends.get(backend_of(destination))) is not None:
+def _named_slots(ns: Namespace, status: Status) -> Iterator[tuple[Destination, list[Slot], list[str | None]]]:
+    for destination, addresses in destinations(ns).items():
+        if (backend := status.backends.get(ns.backend(destination))) is not None:
             ips = {server.name: server.ip for server in backend.servers}
             for name in (address for address in addresses if address.is_name):
-                slots = [slot for slot in slots_of(wiring, destination) if slot.address == name]
+                slots = [slot for slot in slots_of(ns, destination) if slot.address == name]
                 yield destination, slots, [ips.get(slot.name) for slot in slots]

@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator, Mapping
 from fognode.config.addresses import Address
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
+from fognode.haproxy.names import LASTING, REPEATABLE, Namespace, namespaces
 from fognode.haproxy.render.bindings import map_lines
 from fognode.haproxy.render.capacity import read_capacity
 from fognode.haproxy.render.configuration import configuration, fingerprint, variables
-from fognode.haproxy.render.language import ARRIVALS
 from fognode.haproxy.render.servers import Resolved, backends_with_slots, destinations
 from fognode.haproxy.runtime import counters, dns, process
 from fognode.haproxy.runtime.feed import Feed
@@ -86,48 +86,36 @@ class HAProxy:
         self._feed.follow(status.pid, int(self._run) >= self._born_us)
         self._counters.read(await process.ask(self._socket, ";".join(counters.QUESTIONS)))
         found, earlier = self._follow_names(), await self._feed.left_behind(status.pid)
-        readings = []
-        for service, samples in zip(self._wiring.each_service, self._samples, strict=True):
-            own = status.of(service)
-            for command in [*_tend(service, own, samples), *dns.commands(service, own, found)]:
-                await process.ask(self._socket, names.scoped(service, command))
-            servers = (
-                each.of(service).backends.get(names.SERVICE, _NO_BACKEND) for each in (status, *earlier)
-            )
-            readings.append(await self._read_service(service, own, sum(each.present for each in servers)))
-        return readings
+        each_stats = []
+        for ns, samples in zip(namespaces(self._wiring), self._samples, strict=True):
+            for command in [*_tend(ns, status, samples), *dns.commands(ns, status, found)]:
+                await process.ask(self._socket, command)
+            present = sum(each.backends.get(ns.server, _NO_BACKEND).present for each in (status, *earlier))
+            each_stats.append(await self._read_service(ns, status, present))
+        return each_stats
 
-    async def _read_service(self, service: StaticConfig, status: Status, present: int) -> Stats:
-        counters = {own.name: names.class_key(own.name) for _, own in service.classes}
-        arrivals = ARRIVALS.removeprefix("proc.")
-        wanted = [
-            arrivals,
-            *counters.values(),
-            *(f"{names.backend_of(name)}.open" for name in service.neighbours),
-        ]
-        found = await self._variables([names.scoped(service, name) for name in wanted])
-        value = {name: found.get(names.scoped(service, name), 0) for name in wanted}
+    async def _read_service(self, ns: Namespace, status: Status, present: int) -> Stats:
+        classes = {own.name: ns.of_class(own.name) for _, own in ns.service.classes}
+        arrivals, links = f"{ns.prefix}arrivals", map(ns.backend, ns.site.neighbours)
+        value = await self._variables([arrivals, *classes.values(), *(f"{link}.open" for link in links)])
         sent, up, faults = {}, set(), {}
-        for destination in destinations(service):
-            name = names.backend_of(destination)
-            backend = status.backends.get(name, _NO_BACKEND)
-            others = (
-                status.backends.get(name + end, _NO_BACKEND) for end in (names.LASTING, names.REPEATABLE)
-            )
-            sent[destination] = backend.total + sum(other.total for other in others)
-            if not any(server.up for server in backend.servers):
-                faults[destination] = _fault(backend.servers)
-            elif isinstance(destination, Tier) or value[f"{name}.open"]:
+        for destination in destinations(ns):
+            name = ns.backend(destination)
+            backends = [status.backends.get(name + end, _NO_BACKEND) for end in ("", LASTING, REPEATABLE)]
+            sent[destination] = sum(each.total for each in backends)
+            if not any(server.up for server in backends[0].servers):
+                faults[destination] = _fault(backends[0].servers)
+            elif isinstance(destination, Tier) or value.get(f"{name}.open"):
                 up.add(destination)
-        by_class = {name: value[key] for name, key in counters.items()}
-        return Stats(self._run, value[arrivals], sent, frozenset(up), present, faults, by_class)
+        by_class = {name: value.get(key, 0) for name, key in classes.items()}
+        return Stats(self._run, value.get(arrivals, 0), sent, frozenset(up), present, faults, by_class)
 
     def answered(self) -> Mapping[Answer, int]:
         return self._counters.take()
 
     async def capacities(self, service: StaticConfig) -> dict[str, Capacity]:
         wanted = {
-            names.scoped(service, f"{names.backend_of(name)}.capacity"): name for name in service.neighbours
+            f"{Namespace(self._wiring, service).backend(name)}.capacity": name for name in service.neighbours
         }
         told = {wanted[key]: read_capacity(text) for key, text in (await self._texts([*wanted])).items()}
         return {name: capacity for name, capacity in told.items() if capacity is not None}
@@ -201,17 +189,16 @@ class HAProxy:
         self._wire(wiring)
 
     def _wire(self, wiring: StaticConfig) -> None:
-        self._wiring, self._samples = wiring, [SampleReader(own) for own in wiring.each_service]
-        each = zip(wiring.each_service, self._samples, strict=True)
-        self._readers = {key: (own.name, reader) for own, reader in each for key in reader.backends}
+        self._wiring, self._samples = wiring, [SampleReader(ns) for ns in namespaces(wiring)]
+        self._readers = {backend: reader for reader in self._samples for backend in reader.backends}
         self._counters.wire(wiring)
 
     def _take_line(self, line: str) -> None:
         """Each line starts with its backend."""
-        name, reader = self._readers.get(line.partition(" ")[0].partition(".")[0], (None, None))
+        reader = self._readers.get(line.partition(" ")[0].partition(".")[0])
         sample, timing = reader.read(line, now()) if reader else (None, None)
         if sample is not None:
-            self.on_sample(sample if name is None else sample._replace(service=name))
+            self.on_sample(sample)
         if timing is not None:
             self.on_timing(timing)
 
@@ -260,19 +247,19 @@ class HAProxy:
         return found
 
 
-def _tend(wiring: StaticConfig, status: Status, samples: SampleReader) -> Iterator[str]:
+def _tend(ns: Namespace, status: Status, samples: SampleReader) -> Iterator[str]:
     """Tell busy from dead, which to a health check both look like silence."""
-    for server in status.backends.get(names.SERVICE, _NO_BACKEND).servers:
+    for server in status.backends.get(ns.server, _NO_BACKEND).servers:
         if server.timed_out and server.present and (last := samples.last_served.get(server.name)):
             at, seconds = last
-            if now() < at + BUSY_REQUESTS * seconds + wiring.health.timeout_ms / 1000:
-                yield f"set server {names.SERVICE}/{server.name} health up"
+            if now() < at + BUSY_REQUESTS * seconds + ns.service.health.timeout_ms / 1000:
+                yield f"set server {ns.server}/{server.name} health up"
     # A neighbour that drains still answers, and one that stops refuses. Only a dead one says nothing.
-    for neighbour in wiring.neighbours:
-        for server in status.backends.get(names.backend_of(neighbour), _NO_BACKEND).servers:
+    for neighbour in ns.site.neighbours:
+        for server in status.backends.get(ns.backend(neighbour), _NO_BACKEND).servers:
             if server.timed_out and not server.up:
                 yield ";".join(
-                    f"shutdown sessions server {b}/{server.name}" for b in backends_with_slots(neighbour)
+                    f"shutdown sessions server {b}/{server.name}" for b in backends_with_slots(ns, neighbour)
                 )
 
 

@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping
 
-from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import FALLBACK, backend_of, key_of, scoped
+from fognode.haproxy.names import FALLBACK, Namespace, key_of
 from fognode.haproxy.render.bindings import DICE
 from fognode.haproxy.render.language import (
     NANO,
@@ -11,23 +10,19 @@ from fognode.haproxy.render.language import (
 from fognode.haproxy.render.samples import FIELDS, GRPC_FAILURES
 from fognode.haproxy.render.servers import destinations
 from fognode.model.measurements import Outcome, Sample, Tier, Timing
-from protocol.names import digest
+from protocol.names import DEFAULT, digest
 
 _UNSUPPORTED = {501, 505}  # these say that the request was wrong
 _CLOCKS_AGREE = 0.003  # seconds
 
 
 class SampleReader:
-    def __init__(self, wiring: StaticConfig) -> None:
-        self._by_backend = {
-            scoped(wiring, backend_of(destination)): destination for destination in destinations(wiring)
-        }
-        self.backends = self._by_backend.keys()
-        self._by_digest = {digest(name).encode().hex().upper(): name for name in wiring.neighbours}
-        self._request_labels = {key_of(label): label for label in wiring.labels}
-        self.last_served: dict[
-            str, tuple[float, float]
-        ] = {}  # when and in how long, by the service's server line
+    def __init__(self, ns: Namespace) -> None:
+        self._by_backend = {ns.backend(destination): destination for destination in destinations(ns)}
+        self._service, self.backends = ns.service.name or DEFAULT, self._by_backend.keys()
+        self._by_digest = {digest(name).encode().hex().upper(): name for name in ns.site.neighbours}
+        self._request_labels = {key_of(label): label for label in ns.service.labels}
+        self.last_served = dict[str, tuple[float, float]]()  # when and in how long, by slot
 
     def read(self, line: str, now: float) -> tuple[Sample | None, Timing | None]:
         """What a line says of a destination, and of a user's wait. A malformed request's says neither."""
@@ -63,7 +58,7 @@ class SampleReader:
             return (
                 None
                 if isinstance(destination, str)
-                else Sample(destination, Outcome.FAILED, None, sender=sender)
+                else Sample(destination, Outcome.FAILED, None, sender=sender, service=self._service)
             )
         if (
             outcome := _outcome(number.get("status", 0), number.get("grpc_status", 0), text["ending"])
@@ -79,7 +74,9 @@ class SampleReader:
         # HAProxy counts a request from before its backend's rules until before its log line.
         found = max(number.get("found", 0) - (not long_lived), 0)
         left = found if long_lived else max(number.get("present", 0) - number.get("idle", 0), 0)
-        return Sample(destination, outcome, seconds, found, left, sender, link, long_lived / NANO)
+        return Sample(
+            destination, outcome, seconds, found, left, sender, link, long_lived / NANO, self._service
+        )
 
 
 def _outcome(status: int, grpc_status: int, ending: str) -> Outcome | None:

@@ -2,11 +2,10 @@
 
 import csv
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import FALLBACK, OWN, scope_of
+from fognode.haproxy.names import FALLBACK
 
 _VARIABLES = ("configuration", "started", "layout")
 QUESTION = ";".join(
@@ -40,13 +39,6 @@ class Status:
     pid: int
     connections: int
     backends: dict[str, BackendStatus]
-
-    def of(self, service: StaticConfig) -> "Status":
-        """With that service's backends alone, by the names that they have before they are scoped."""
-        scope, each = scope_of(service), self.backends.items()
-        return replace(
-            self, backends={OWN + key[len(scope) :]: own for key, own in each if key.startswith(scope)}
-        )
 
     @property
     def is_current(self) -> bool:

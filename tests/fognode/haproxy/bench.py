@@ -13,7 +13,7 @@ from aiohttp import web
 from msgspec import structs
 
 from fognode.config.proxy import ProxyTable, static_config
-from fognode.haproxy.names import SERVED_BY_HEADER, SOCKET_NAME
+from fognode.haproxy.names import SERVED_BY_HEADER, SOCKET_NAME, namespaces
 from fognode.haproxy.runtime.driver import HAProxy
 from fognode.haproxy.runtime.process import ask, haproxy_command
 from fognode.model.capacity import Curve
@@ -121,6 +121,7 @@ class Site:
 
     def __init__(self, bench, wiring, service):
         self.bench, self.wiring, self.service = bench, wiring, service
+        self.ns = namespaces(wiring)[0]
         self.driver, self.samples, self.rules = HAProxy(wiring), [], OPEN
         self.driver.on_sample = self.samples.append
         self.timings, self.lines, self._answered = [], [], Counter()

@@ -5,7 +5,6 @@ import signal
 
 import pytest
 
-from fognode.haproxy.names import OWN, backend_of
 from fognode.haproxy.render.frontends import RETRY_BURST, RETRY_EVERY
 from fognode.haproxy.render.servers import slots_of
 from fognode.model.measurements import Tier
@@ -35,7 +34,7 @@ async def test_a_lost_neighbour_costs_no_idempotent_request_and_replays_no_post(
 
 async def test_a_post_that_was_never_sent_goes_to_the_cloud(bench):
     centre = await bench.site("centre", forwarding("docks"), {"docks": str(free_address())}, healthy=False)
-    link, [slot] = backend_of("docks").removeprefix(OWN), slots_of(centre.wiring, "docks")
+    link, [slot] = centre.ns.backend("docks"), slots_of(centre.ns, "docks")
     await centre.ask(f"disable health {link}/{slot.name}; set server {link}/{slot.name} health up")
     await centre.ask(f"experimental-mode on; set var proc.{link}.open int(1)")
     assert await centre.call(method="POST", data=b"once") == "cloud"

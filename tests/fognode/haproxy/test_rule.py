@@ -10,7 +10,7 @@ import pytest
 from msgspec.structs import astuple
 
 from fognode.config.matching import Match
-from fognode.haproxy.names import HOP_HEADER, LOAD_REPORT_HEADER, OWN, backend_of
+from fognode.haproxy.names import HOP_HEADER, LOAD_REPORT_HEADER
 from fognode.haproxy.render import routing
 from fognode.haproxy.render.bindings import binding
 from fognode.haproxy.render.language import section
@@ -40,7 +40,7 @@ class Twins:
     def __init__(self, draw, site, services, classes):
         self.draw, self.site, self.services, self.classes = draw, site, services, classes
         self.model, self.seen, self.number = Proxy(OPEN, NEIGHBOURS, classes), Counter(), 0
-        self.model.at[Tier.LOCAL]["up"] = Tier.LOCAL in services
+        self.backend = site.ns.backend
 
     @classmethod
     async def start(cls, bench, draw, has_classes, has_cloud):
@@ -70,8 +70,8 @@ class Twins:
 
     async def to_servers(self, command, *destinations):
         for to in destinations:
-            [slot] = slots_of(self.site.wiring, to)
-            assert not await self.site.ask(command.format(f"{backend(to)}/{slot.name}"))
+            [slot] = slots_of(self.site.ns, to)
+            assert not await self.site.ask(command.format(f"{self.backend(to)}/{slot.name}"))
 
     def curve(self):
         draw = self.draw
@@ -135,9 +135,9 @@ class Twins:
 
     def variables(self):
         links = {
-            f"{backend(to)}.{name}": self.model.at[to][name]
+            f"{self.backend(to)}.{name}": self.model.at[to][name]
             for to in NEIGHBOURS
-            for name in routing.LINK_VARIABLES
+            for name in inputs.variables_of(Scope.DESTINATION)
         }
         return links | {name: self.model.site[name] for name in ("paid", "tried")}
 
@@ -146,7 +146,8 @@ class Twins:
             stat = [row.split(",") for row in (await self.site.ask("show stat -1 2 -1")).splitlines()]
             real = {row[0]: int(row[4]) for row in stat[1:]}
             return all(
-                real[backend(to)] + real.get(backend(to) + ".repeatable", 0) == self.model.at[to]["in_flight"]
+                real[self.backend(to)] + real.get(self.backend(to) + ".repeatable", 0)
+                == self.model.at[to]["in_flight"]
                 for to in self.services
             )
 
@@ -190,7 +191,7 @@ class Twins:
         assert [name for name, _ in log[before:]] == [self.services[each].name for each in path if each]
         told = self.services[path[0]].headers if path[0] else {}
         for each, weighed in offers.items() if "X-Offers" in told else ():
-            assert tuple(int(word) / 10**9 for word in told[f"X-{backend(each)}"].split("/")) == weighed
+            assert tuple(int(word) / 10**9 for word in told[f"X-{self.backend(each)}"].split("/")) == weighed
         self.seen.update([to, f"try {len(path)}", *["ejected"] * (to in self.config.ejected)])
         self.seen["fast path"] += path[0] is Tier.LOCAL and "X-Offers" not in told
         for service in self.services.values():
@@ -220,25 +221,21 @@ class Twins:
         self.services[to].release, self.model.at[to]["in_flight"] = asyncio.Event(), 0
 
 
-def backend(destination):
-    return backend_of(destination).removeprefix(OWN)
-
-
 @pytest.fixture
 def offers_are_shown(monkeypatch):
     """Every offer's time and cost go to the service in headers, so that more than the winner is compared."""
     place = routing.place
 
-    def showing(wiring, *, again=False):
-        script = place(wiring, again=again)
+    def showing(ns, *, again=False):
+        script = place(ns, again=again)
         offers = {Tier.LOCAL: policy.SERVER, Tier.CLOUD: policy.CLOUD} | dict.fromkeys(
             NEIGHBOURS, policy.NEIGHBOUR
         )
         for to, offer in offers.items():
-            if not again and (to is not Tier.CLOUD or wiring.cloud):
-                script.turn_to(binding(wiring, to))
+            if not again and (to is not Tier.CLOUD or ns.service.cloud):
+                script.turn_to(binding(ns, to))
                 values = f"%[{script.value(offer.time)}]/%[{script.value(offer.cost)}]"
-                script.do(f"http-request set-header X-{backend(to)} {values}")
+                script.do(f"http-request set-header X-{ns.backend(to)} {values}")
                 script.do("http-request set-header X-Offers 1")
         return script
 

@@ -10,13 +10,12 @@ from msgspec import structs
 
 from fognode.config.stated import FIRST_GUESSES, Stated
 from fognode.control.routes import Routes
-from fognode.haproxy.render.bindings import map_entries
 from fognode.health.half_open import FOR_TIMING
 from fognode.model.measurements import Outcome, Sample, Stats, Tier
 from fognode.model.site import Site
 from fognode.routing import curves as prices
 from fognode.routing.curves import curve_at, economy_of
-from fognode.routing.inputs import NEVER
+from fognode.routing.inputs import NEVER, values_of
 from fognode.routing.router import SLOW_START_SECONDS, UNPLANNED_MARKUP, Router
 from protocol.solver.rounds import Objective
 
@@ -112,7 +111,7 @@ def test_any_site_gives_numbers_that_haproxy_can_hold(local, service_rate, cloud
         "max_load": max_load,
         "workers": workers,
     }
-    found = map_entries(rules(plan(local), **values), 2e9)
+    found = values_of(rules(plan(local), **values))
     assert all(math.isfinite(value) and 0 <= value < NEVER for value in found.values())
 
 
