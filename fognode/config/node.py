@@ -231,6 +231,8 @@ class NodeConfig(Site, frozen=True, kw_only=True):
             unknown=unknown,
             rtt_ms={link.node: link.rtt_ms for link in self.links},
             inbound_only=frozenset(link.node for link in self.links if link.direction == "in"),
+            addresses={link.node: (link.address,) for link in self.links if link.address},
+            observes=self.observes,
             has_service=has_service,
             has_cloud=has_cloud,
             demands=tuple(own.demand(has_cloud) for own in classes),

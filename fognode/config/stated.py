@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from fognode.model.demand import Demand
+from fognode.model.measurements import Destination
 from fognode.model.site import Site
 
 # What stands in for each value that may be left out, until it is learned. The rate is that of each worker.
@@ -23,6 +24,8 @@ class Stated:
     unknown: frozenset[str]
     rtt_ms: dict[str, float | None]  # of each link, in either direction; None if it is to be measured
     inbound_only: frozenset[str] = frozenset()  # links that this site may not send work over
+    addresses: dict[Destination, tuple[str, ...]] = field(default_factory=dict)
+    observes: bool = False
     has_service: bool = True
     has_cloud: bool = True
     demands: tuple[Demand, ...] = ()  # its classes, of which the last takes every request that is left

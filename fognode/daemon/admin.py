@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 from fognode.connection.shell import NodeShell
 from fognode.daemon.service import Service
 from fognode.energy.machine import STATES
-from fognode.routing.router import SHARING_MODES
+from fognode.routing.state import SHARING_MODES
 from fognode.telemetry.metering import Metering
 from fognode.telemetry.model_view import DESTINATION_STATES, ModelView, model_view
 from fognode.telemetry.traffic_view import traffic_metrics, traffic_view
@@ -81,7 +81,7 @@ class NodeMetrics(Collector):
 def _orders(services: Mapping[str, Service]) -> tuple[bool, bool]:
     """Whether some service is only observed, and whether the site is drained."""
     routers = [service.router for service in services.values()]
-    return any(router.observing for router in routers), any(router.drained for router in routers)
+    return any(router.is_observing for router in routers), any(router.is_drained for router in routers)
 
 
 def _model(service: Service) -> ModelView:
@@ -140,7 +140,7 @@ def node_api(shell: NodeShell, services: Mapping[str, Service], metering: Meteri
         return json_response(_model(chosen(request)))
 
     async def traffic(_request: web.Request) -> web.Response:
-        observes = any(service.router.observes for service in services.values())
+        observes = any(service.router.stated.observes for service in services.values())
         return json_response(traffic_view(metering, observes, _orders(services)[1]))
 
     handlers = {"/v1/routes": routes, "/v1/model": model, "/v1/traffic": traffic}

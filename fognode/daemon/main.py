@@ -129,7 +129,7 @@ class NodeDaemon:
     def _progress(self) -> Progress:
         """Of every service that has a server here."""
         services = list(self._services.values())
-        running = [own for own in services if own.router.learner.stated.has_service]
+        running = [own for own in services if own.router.stated.has_service]
         return Progress.of_all([own.progress() for own in running or services])
 
     def _relink(self) -> None:

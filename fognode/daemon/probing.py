@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack
 from fognode.config.proxy import StaticConfig
 from fognode.health.probes import ProbeFailed, Target, targets, warnings
 from fognode.model.measurements import Destination, Tier
-from fognode.routing.router import Router
+from fognode.routing.state import RoutingState
 from fognode.telemetry.log import DedupLogger
 from protocol.names import DEFAULT
 from protocol.runtime.tasks import run_in_background
@@ -19,7 +19,7 @@ IDLE_PAUSE_SECONDS = 600.0
 
 
 class Probing:
-    def __init__(self, wiring: StaticConfig, router: Router) -> None:
+    def __init__(self, wiring: StaticConfig, router: RoutingState) -> None:
         self._router, self._logger = router, DedupLogger(wiring.name or DEFAULT)
         self._targets: dict[Destination, list[Target]] = {}
         self._wiring: StaticConfig | None = None
@@ -31,7 +31,7 @@ class Probing:
 
     def rewire(self, wiring: StaticConfig) -> None:
         if self._wiring is not None and wiring.cloud != self._wiring.cloud:
-            self._router.cloud_keeps_connections = False
+            self._router.upstreams[Tier.CLOUD].keeps_connections = False
         self._wiring, self._targets, self._pause = wiring, targets(wiring), FIRST_PAUSE_SECONDS
         for warning in warnings(wiring):
             self._logger.tell(warning, logging.WARNING, warning)
@@ -54,7 +54,9 @@ class Probing:
     async def _time(self, destination: Destination, target: Target) -> None:
         topic = destination, target.address
         try:
-            self._router.learner.distances[destination].add_probe(await target.time())
+            seconds = await target.time()
+            if upstream := self._router.upstreams.get(destination):
+                upstream.distance.add_probe(seconds)
         except ProbeFailed as failure:
             self._logger.warn(topic, str(failure), of_link=not isinstance(destination, Tier))
         else:
@@ -66,7 +68,7 @@ class Probing:
             for target in self._targets.get(Tier.CLOUD, ()):
                 with contextlib.suppress(ProbeFailed):
                     wiring, kept = self._wiring, await target.keeps_idle(IDLE_SECONDS)
-                    self._router.cloud_keeps_connections, pause = (
+                    self._router.upstreams[Tier.CLOUD].keeps_connections, pause = (
                         kept and wiring == self._wiring,
                         IDLE_PAUSE_SECONDS,
                     )

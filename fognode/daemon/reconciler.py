@@ -14,9 +14,9 @@ from fognode.daemon.probing import Probing
 from fognode.haproxy.runtime.driver import HAProxy
 from fognode.model.measurements import Label, Sample, Stats
 from fognode.routing.driver import Driver, ProxyAbsent, ProxyError
-from fognode.routing.router import READ_SECONDS, Router
 from fognode.routing.runtime_config import RuntimeConfig
 from fognode.routing.sampling import MOST_SAMPLES
+from fognode.routing.state import READ_SECONDS, RoutingState
 from fognode.telemetry.forecast import ForecastInput
 from fognode.telemetry.forecast_input import Variation, forecast_input
 from fognode.telemetry.log import DedupLogger
@@ -37,7 +37,7 @@ REWIRE_SECONDS = 5.0  # before a reload that did not happen is tried again
 class Steered(Protocol):
     """What steering needs of a service."""
 
-    router: Router
+    router: RoutingState
     hurry: Callable[[], None]  # is called by the service when its rules should be applied at once
 
     def rules(self) -> tuple[RuntimeConfig, Routes]:
@@ -110,7 +110,7 @@ class Reconciler:
         if self._samples[sample.service] > MOST_SAMPLES:
             return
         self._variations[sample.service].add(sample, self._workers[sample.service])
-        if self._services[sample.service].router.add(sample, now()):
+        if self._services[sample.service].router.take(sample, now()):
             self.hurry()
 
     async def _steer(self) -> None:
@@ -123,9 +123,7 @@ class Reconciler:
                 self._samples.clear()
                 self.metering.count(self._driver.answered())
                 self.on_report(self.metering.report([own.router for own in self._services.values()]))
-                self._workers = {
-                    name: own.router.learner.site.workers for name, own in self._services.items()
-                }
+                self._workers = {name: own.router.site.workers for name, own in self._services.items()}
             if self._run is not None:
                 await self._enforce()
             await asyncio.sleep(HURRY_SECONDS)
@@ -174,7 +172,11 @@ class Reconciler:
     async def _outlook(self, wiring: StaticConfig) -> tuple[tuple[Label, ...], ForecastInput] | None:
         labels, name = tuple(wiring.labels), wiring.name or DEFAULT
         service, rates = self._services[name], [self.metering.recent(label).rate for label in labels]
-        told = await self._driver.capacities(wiring) if any(rates) else {}
+        told = {
+            name: own.capacity
+            for name, own in service.router.upstreams.items()
+            if isinstance(name, str) and own.capacity
+        }
         outlook = forecast_input(service.router, *service.rules(), told, rates, self._variations[name].value)
         return (labels, outlook) if outlook else None
 

@@ -18,8 +18,9 @@ from fognode.haproxy.runtime.preflight import check_files
 from fognode.model.limits import limit_warnings
 from fognode.model.measurements import Destination, Stats, Tier
 from fognode.model.power import may_sleep
-from fognode.routing.router import Router, Sharing
+from fognode.routing.configure import runtime_config, unattended_config
 from fognode.routing.runtime_config import RuntimeConfig
+from fognode.routing.state import RoutingState, Sharing
 from fognode.storage import learned
 from fognode.telemetry.log import DedupLogger
 from protocol.errors import InputError
@@ -51,10 +52,9 @@ class Service:
         self._config, self._path, self._shell = config, path, shell
         self._wiring = config.wiring(path)
         # Trials are numbered from the clock, since the proxy remembers the last of an earlier daemon's.
-        self.router = Router(config.stated(), now(), first_trial=time.time_ns() // 10**6)
+        self.router = RoutingState(config.stated(), now(), first_half_open=time.time_ns() // 10**6)
         self._learned_file = learned.learned_file(path.parent / config.state_file, name)
-        self.router.observes = config.observes
-        self.router.drained = (
+        self.router.is_drained = (
             self._wiring is not None and drain_mark(path.parent / config.state_file).exists()
         )
         self._in_use_at, self._read_at = now(), now()
@@ -64,7 +64,7 @@ class Service:
         if (settings := sleep_settings(config, path.parent, self._proxy_health)) is not None:
             self.sleep = SleepController(settings, self._situation, self._tell_planner)
         if self._wiring is not None:
-            learned.recall(self._learned_file, self.router.learner, self._wiring)
+            learned.recall(self._learned_file, self.router, self._wiring)
         self._tell_planner()
 
     @property
@@ -73,7 +73,7 @@ class Service:
 
     @property
     def sharing(self) -> Sharing:
-        return self.router.sharing(self._shell.machine.routes)
+        return self.router.sharing
 
     def start(self, stack: AsyncExitStack) -> None:
         if self._wiring is not None:
@@ -94,8 +94,7 @@ class Service:
 
     def reconfigure(self, config: NodeConfig) -> None:
         self._config, self._wiring = config, config.wiring(self._path)
-        self.router.observes = config.observes
-        self.router.learner.restate(config.stated(), now())
+        self.router.restate(config.stated(), now())
         if (
             self.sleep is not None
             and (settings := sleep_settings(config, self._path.parent, self._proxy_health)) is not None
@@ -111,16 +110,18 @@ class Service:
 
     def reroute(self) -> None:
         """The routes have changed."""
+        self._follow()
         self.hurry()
 
-    def rules(self) -> tuple[RuntimeConfig, Routes]:
+    def _follow(self) -> None:
         machine = self._shell.machine
-        return self.router.rules(
-            machine.routes, machine.standalone.objective, now(), machine.available
-        ), machine.routes
+        self.router.follow(machine.routes, machine.standalone.objective, machine.available, now())
+
+    def rules(self) -> tuple[RuntimeConfig, Routes]:
+        return runtime_config(self.router, now()), self.routes
 
     def rules_unattended(self) -> RuntimeConfig:
-        return self.router.rules_unattended()
+        return unattended_config(self.router)
 
     def confirm(self, routes: Routes | None) -> None:
         self._shell.confirm(routes)
@@ -129,12 +130,13 @@ class Service:
         router, was_down = self.router, self.router.is_down
         # Without on_sleep, something else may be putting the server to sleep.
         may_be_down = self._config.can_sleep if self.sleep is None else not self.sleep.machine.running
-        may_be_down = router.drained or (may_be_down and not router.observing)
+        may_be_down = router.is_drained or (may_be_down and not router.is_observing)
         self._note_use(stats)
+        self._follow()
         router.read(stats, now(), may_be_down)
         self._read.set()
         self._read.clear()
-        found = router.learner.measured
+        found = router.measured
         if changed := [
             f"{key} = {value:.4g}" for key, value in found.items() if self._logged.get(key) != value
         ]:
@@ -151,8 +153,8 @@ class Service:
         self._tell_planner()
 
     def drain(self, drained: bool) -> None:
-        if drained != self.router.drained:
-            self.router.drained, self._in_use_at = drained, now()
+        if drained != self.router.is_drained:
+            self.router.is_drained, self._in_use_at = drained, now()
             self._apply()
 
     def _note_use(self, stats: Stats | None) -> None:
@@ -163,18 +165,18 @@ class Service:
 
     def progress(self) -> Progress:
         router = self.router
-        others = router.usable - router.outliers.ejected.keys() - {Tier.LOCAL}
+        others = router.usable - router.ejected - {Tier.LOCAL}
         return Progress(
-            drained=router.drained,
-            observing=router.observes,
+            drained=router.is_drained,
+            observing=router.stated.observes,
             elsewhere=sorted(map(self._title, others)),
             running=router.stats.present if router.stats else None,
             idle=self._read_at >= self._in_use_at + QUIET_SECONDS,
         )
 
     def _tell_health(self, stats: Stats, may_be_down: bool) -> None:
-        for destination in stats.sent:
-            title, ejection = self._title(destination), self.router.outliers.ejected.get(destination)
+        for destination in (to for to in stats.sent if to in self.router.upstreams):
+            title, ejection = self._title(destination), self.router.upstreams[destination].health.ejection
             if destination in stats.faults and not (destination is Tier.LOCAL and may_be_down):
                 if self._logger.is_new(destination):
                     text = f"{title} fails its health check: {stats.faults[destination]}"
@@ -192,15 +194,15 @@ class Service:
 
     def _tell_planner(self) -> None:
         stated, sleep = self._config.profile(), self.sleep.machine if self.sleep else None
-        site, round_trips = self.router.planned_site, self.router.learner.planned_rtt_ms
+        site, round_trips = self.router.offered_site, self.router.planned_rtt_ms
         if sleep is not None and sleep.withheld:
             site = structs.replace(site, max_load=0.0)
         sources = {name: round_trips.get(name, rtt_ms) for name, rtt_ms in stated.sources.items()}
         was_available, available = self._shell.machine.available, sleep is None or sleep.available
         self._shell.set_available(available)
-        targets = tuple(name for name in stated.targets if name not in self.router.outliers.ejected)
+        targets = tuple(name for name in stated.targets if name not in self.router.ejected)
         told = structs.replace(stated, site=site, sources=sources, targets=targets)
-        self._shell.update(told.with_demands(self.router.learner.demands, round_trips))
+        self._shell.update(told.with_demands(self.router.own.demands, round_trips))
         if available != was_available:
             self.reroute()
 
@@ -208,13 +210,13 @@ class Service:
         written = None
         while True:
             await asyncio.sleep(REMEMBER_SECONDS)
-            site = self.router.learner.planned_site
+            site = self.router.planned_site
             if (server := (site.service_rate, site.workers, site.batch_gain)) != written:
                 written = server
                 await self._remember()
 
     async def _remember(self) -> None:
-        if self._wiring is None or (found := learned.snapshot(self.router.learner, self._wiring)) is None:
+        if self._wiring is None or (found := learned.snapshot(self.router, self._wiring)) is None:
             return
         if fault := await asyncio.to_thread(learned.remember, self._learned_file, found):
             self._logger.tell("learned", logging.WARNING, fault)
@@ -231,7 +233,7 @@ class Service:
         machine, stats = self._shell.machine, self.router.stats
         idle = self._wiring is None or (stats is not None and stats.present == 0)
         return Situation(
-            may_sleep=may_sleep(machine.profile.site) and not self.router.observes,
+            may_sleep=may_sleep(machine.profile.site) and not self.router.stated.observes,
             planned_load=machine.reservation.planned_load if machine.routes.mode == "planned" else None,
             cloud_up=stats is None or Tier.CLOUD not in stats.faults,
             usable=machine.standalone.cap > 0,
@@ -239,9 +241,9 @@ class Service:
         )
 
     def _warn(self) -> None:
-        if self.router.drained:
+        if self.router.is_drained:
             self._logger.tell("order", logging.WARNING, "the server is drained, until `fogward drain --undo`")
-        elif self.router.observing:
+        elif self.router.is_observing:
             self._logger.tell(
                 "order", logging.INFO, "observing: every request goes to this site's own service"
             )

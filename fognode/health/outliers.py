@@ -1,7 +1,7 @@
 """Outlier ejection: taking a destination out of use because real requests fail there.
 
 A destination is *suspect* after a run of failures, or when it fails clearly more than a twentieth of its
-requests. It is then ejected, and gets only trial requests, further and further apart, until enough succeed.
+requests. It is then ejected, and gets only half-open requests, ever further apart, until enough succeed.
 
 Some requests fail wherever they go, and that is no server's fault. So when the failures follow the traffic
 to a third destination, or to the last one, and none has shown itself sound, they are put down to the users:
@@ -9,11 +9,8 @@ the ejections are lifted, and that share of failures is tolerated for a while.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
-
-from fognode.model.measurements import Destination
 
 SHORTEST_RUN, LONGEST_RUN = 5, 50
 RUN_BY_CHANCE = 1e-5  # a run must be this unlikely, at the destination's usual share of failures
@@ -26,14 +23,31 @@ WITNESSES = 3  # destinations that must fail alike before the users are blamed
 USERS_MARGIN = 1.5
 USERS_SECONDS = 60.0  # over which that verdict fades, and is tested again
 
-FIRST_PAUSE, LONGEST_PAUSE = 1.0, 16.0  # seconds between trials
+FIRST_PAUSE, LONGEST_PAUSE = 1.0, 16.0  # seconds between half-open requests
 RELAPSE_SECONDS = 60.0  # a destination that is ejected again this soon keeps its longer pause
-FEWEST_TRIALS, MOST_TRIALS = 2, 15
+FEWEST_SUCCESSES, MOST_SUCCESSES = 2, 15
 RETURN_BY_CHANCE = 0.05
 
 
 @dataclass
-class _Record:
+class Ejection:
+    share: float  # of its requests that were failing
+    retry_at: float
+    successes: int = 0  # in a row
+
+    @property
+    def successes_needed(self) -> int:
+        needed = math.log(RETURN_BY_CHANCE) / math.log(max(1 - self.share, 1e-9))
+        return min(max(math.ceil(needed), FEWEST_SUCCESSES), MOST_SUCCESSES)
+
+
+@dataclass(eq=False)
+class HealthRecord:
+    """How one destination's requests have been going."""
+
+    heard_at: float = 0.0  # when one last ended there, or was due to be sent there
+    is_usable: bool = False  # it is up and open, whether or not it is ejected
+    ejection: Ejection | None = None
     failed: float = 0.0
     total: float = 0.0
     run: int = 0  # failures in a row
@@ -55,44 +69,46 @@ class _Record:
     def fade(self, kept: float) -> None:
         self.failed, self.total = kept * self.failed, kept * self.total
 
+    def note_half_open(self, now: float) -> None:
+        """A half-open request is on its way, so the next can wait."""
+        self.heard_at = now
+        if self.ejection is not None:
+            self.pause = self.pause if self.ejection.successes else min(2 * self.pause, LONGEST_PAUSE)
+            self.ejection.retry_at = now + self.pause
 
-@dataclass
-class Ejection:
-    share: float  # of its requests that were failing
-    trial_at: float
-    successes: int = 0  # in a row
-
-    @property
-    def successes_needed(self) -> int:
-        needed = math.log(RETURN_BY_CHANCE) / math.log(max(1 - self.share, 1e-9))
-        return min(max(math.ceil(needed), FEWEST_TRIALS), MOST_TRIALS)
+    def restore(self, now: float) -> None:
+        self.ejection, self.returned_at = None, now
+        self.failed, self.total, self.run = 0.0, 0.0, 0
 
 
-class Outliers:
-    """At least one of the `usable` destinations is always left in use."""
+class OutlierDetector:
+    """Each method is given the records of `everyone`. One that is usable is always left in use."""
 
     def __init__(self) -> None:
-        self.ejected: dict[Destination, Ejection] = {}
-        self._records: defaultdict[Destination, _Record] = defaultdict(_Record)
-        self._usable: Collection[Destination] = ()
         self._users_share = 0.0
 
-    def failure_share(self, destination: Destination) -> float:
-        return self._records[destination].share
-
-    def tick(self, usable: Collection[Destination], seconds: float, now: float) -> None:
-        self._usable = usable
+    def tick(self, everyone: Collection[HealthRecord], seconds: float, now: float) -> None:
         self._users_share *= math.exp(-seconds / USERS_SECONDS)
-        for record in self._records.values():
+        for record in everyone:
             if record.total > 0.01:
                 record.fade(math.exp(-seconds / MEMORY_SECONDS))
-        if usable and all(destination in self.ejected for destination in usable):
-            self._restore(min(usable, key=lambda destination: self.ejected[destination].share), now)
+        failing = _failing(everyone)
+        if 0 < len(failing) == sum(record.is_usable for record in everyone):
+            min(failing, key=failing.__getitem__).restore(now)
 
-    def add(self, destination: Destination, failed: bool, sender: str | None, now: float) -> None:
-        record = self._records[destination]
-        if destination in self.ejected:
-            self._judge_trial(destination, failed, now)
+    def add(
+        self,
+        record: HealthRecord,
+        everyone: Collection[HealthRecord],
+        failed: bool,
+        sender: str | None,
+        now: float,
+    ) -> None:
+        if (ejection := record.ejection) is not None:
+            ejection.successes = 0 if failed else ejection.successes + 1
+            ejection.retry_at = ejection.retry_at if failed else now
+            if ejection.successes >= ejection.successes_needed:
+                record.restore(now)
             return
         if not failed:
             record.run = 0
@@ -105,22 +121,14 @@ class Outliers:
         if sender is None:
             record.fade(math.exp(-1 / MEMORY_REQUESTS))
             record.failed, record.total = record.failed + failed, record.total + 1
-        if failed and (share := self._suspicion(record)) is not None:
-            self._accuse(destination, share, now)
-
-    def note_trial(self, destination: Destination, now: float) -> None:
-        """A trial is on its way, so the next can wait."""
-        if (ejection := self.ejected.get(destination)) is not None:
-            record = self._records[destination]
-            if not ejection.successes:
-                record.pause = min(2 * record.pause, LONGEST_PAUSE)
-            ejection.trial_at = now + record.pause
+        if failed and (share := self._suspicion(record, everyone)) is not None:
+            self._accuse(record, everyone, share, now)
 
     @property
     def _tolerated(self) -> float:
         return TOLERATED_SHARE + USERS_MARGIN * self._users_share
 
-    def _suspicion(self, record: _Record) -> float | None:
+    def _suspicion(self, record: HealthRecord, everyone: Collection[HealthRecord]) -> float | None:
         """The share of requests that are failing, if that is too many."""
         usual = max(record.share_before_run, self._users_share)
         unlikely = record.run >= LONGEST_RUN or usual**record.run < RUN_BY_CHANCE
@@ -128,33 +136,27 @@ class Outliers:
         if record.run >= SHORTEST_RUN and unlikely and blameable and self._tolerated < 1:
             return 1.0
         # Failures that follow the traffic from an ejected destination need less proof.
-        followed = min((ejection.share / 2 for ejection in self.ejected.values()), default=1.0)
+        followed = min((other.ejection.share / 2 for other in everyone if other.ejection), default=1.0)
         clear = record.least_share > self._tolerated or record.share > max(followed, TOLERATED_SHARE)
         return record.share if record.failed >= SHORTEST_RUN and clear else None
 
-    def _accuse(self, destination: Destination, share: float, now: float) -> None:
-        failing = {other: ejection.share for other, ejection in self.ejected.items() if other in self._usable}
-        others = [self._records[d] for d in self._usable if d != destination and d not in failing]
+    def _accuse(
+        self, record: HealthRecord, everyone: Collection[HealthRecord], share: float, now: float
+    ) -> None:
+        failing = _failing(everyone)
+        others = [
+            other for other in everyone if other.is_usable and other is not record and not other.ejection
+        ]
         sound = any(other.total >= SOUND_REQUESTS and other.share < share / 2 for other in others)
         if not others or (len(failing) + 1 >= WITNESSES and not sound):
             self._users_share = min([share, *failing.values()])
             for other in [other for other in failing if failing[other] <= self._tolerated]:
-                self._restore(other, now)
+                other.restore(now)
             return
-        record = self._records[destination]
         relapsed = record.returned_at is not None and now < record.returned_at + RELAPSE_SECONDS
         record.pause = record.pause if relapsed else FIRST_PAUSE
-        self.ejected[destination] = Ejection(share, now + record.pause)
+        record.ejection = Ejection(share, now + record.pause)
 
-    def _judge_trial(self, destination: Destination, failed: bool, now: float) -> None:
-        ejection = self.ejected[destination]
-        if failed:
-            ejection.successes = 0
-            return
-        ejection.successes, ejection.trial_at = ejection.successes + 1, now
-        if ejection.successes >= ejection.successes_needed:
-            self._restore(destination, now)
 
-    def _restore(self, destination: Destination, now: float) -> None:
-        del self.ejected[destination]
-        self._records[destination] = _Record(pause=self._records[destination].pause, returned_at=now)
+def _failing(everyone: Collection[HealthRecord]) -> dict[HealthRecord, float]:
+    return {record: record.ejection.share for record in everyone if record.ejection and record.is_usable}

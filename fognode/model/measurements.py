@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from enum import Enum
 from typing import NamedTuple
 
+from fognode.model.capacity import Capacity, Curve
 from protocol.names import DEFAULT
 
 
@@ -48,6 +49,15 @@ class Stats(NamedTuple):
     present: int  # requests now at this site's server, streams and uploads included
     faults: Mapping[Destination, str] = {}  # why each one that fails its health check does
     by_class: Mapping[str, int] = {}  # `arrivals`, where the service has classes
+    capacities: Mapping[Destination, Capacity] = {}  # of the neighbours that have a server to offer
+    costs: Mapping[Destination, Curve] = {}  # from their last load reports
+
+    def since(self, earlier: "Stats") -> "Stats | None":
+        """With what the totals have grown by, or None if they cannot be compared."""
+        sent = {to: total - earlier.sent.get(to, total) for to, total in self.sent.items()}
+        by_class = {name: total - earlier.by_class.get(name, total) for name, total in self.by_class.items()}
+        new = self._replace(arrivals=self.arrivals - earlier.arrivals, sent=sent, by_class=by_class)
+        return new if self.run == earlier.run else None
 
 
 class Label(NamedTuple):

@@ -14,6 +14,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import structs
 
 from fognode.model.capacity import Curve
 from fognode.model.cost import CostCurve
@@ -35,8 +36,12 @@ class Economy(NamedTuple):
     fullest: float  # the load at which a request costs as much here, beyond which a queue overflows
 
 
-@lru_cache(maxsize=1024)
 def economy_of(site: Site, objective: Objective) -> Economy:
+    return _economy(structs.replace(site, arrival_rate=0.0), objective)
+
+
+@lru_cache(maxsize=1024)
+def _economy(site: Site, objective: Objective) -> Economy:
     curve, cloud = CostCurve.of([site], objective), cloud_cost([site], objective)
     return Economy(curve, float(cloud[0]), float(curve.load_at(cloud)[0]))
 

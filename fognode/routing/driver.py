@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Protocol
 
 from fognode.config.proxy import StaticConfig
-from fognode.model.capacity import Capacity
 from fognode.model.measurements import Answer, Sample, Stats, Timing
 from fognode.routing.runtime_config import RuntimeConfig
 from protocol.errors import FogwardError
@@ -36,9 +35,6 @@ class Driver(Protocol):
 
     def answered(self) -> Mapping[Answer, int]:
         """The users' requests that `read` has found to have ended, since this was last called."""
-
-    async def capacities(self, service: StaticConfig) -> dict[str, Capacity]:
-        """Of the neighbours that say that they have a server to offer."""
 
     async def enforce(self, *rules: RuntimeConfig) -> None:
         """See that the proxy follows `rules`, whatever has happened to it."""

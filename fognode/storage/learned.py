@@ -8,9 +8,9 @@ from msgspec import Meta
 
 from fognode.config.proxy import StaticConfig
 from fognode.estimation.estimate import ServerModel
-from fognode.estimation.learner import Learner
 from fognode.estimation.levels import LONGEST, SHORTEST
 from fognode.model.site import MAX_WORKERS, Gain, Workers
+from fognode.routing.estimates import Estimates
 from protocol.errors import FogwardError
 from protocol.names import DEFAULT, digest
 from protocol.runtime.stored import Stored, read_stored, write_stored
@@ -33,8 +33,8 @@ def learned_file(state_file: Path, service: str = DEFAULT) -> Path:
     return state_file.with_name(f"{state_file.stem}-learned{own}.json")
 
 
-def snapshot(learner: Learner, wiring: StaticConfig) -> Learned | None:
-    if (model := learner.server.model) is None:
+def snapshot(learner: Estimates, wiring: StaticConfig) -> Learned | None:
+    if (model := learner.own.server.model) is None:
         return None
     return Learned(
         format=LEARNED_FORMAT,
@@ -42,11 +42,11 @@ def snapshot(learner: Learner, wiring: StaticConfig) -> Learned | None:
         base_seconds=model.base,
         workers=model.workers,
         batch_gain=model.batch_gain,
-        peak=learner.server.peak,
+        peak=learner.own.server.peak,
     )
 
 
-def recall(path: Path, learner: Learner, wiring: StaticConfig) -> None:
+def recall(path: Path, learner: Estimates, wiring: StaticConfig) -> None:
     """It can all be learned again, so a damaged file stops nothing."""
     try:
         stored = read_stored(
@@ -56,7 +56,7 @@ def recall(path: Path, learner: Learner, wiring: StaticConfig) -> None:
         log.warning("%s", error)
         return
     if stored is not None and stored.service == wiring.service_addresses:
-        learner.server.resume(
+        learner.own.server.resume(
             ServerModel(stored.base_seconds, stored.workers, stored.batch_gain), stored.peak
         )
         learner.settle(0.0)

@@ -20,8 +20,8 @@ from msgspec import structs
 
 from fognode.model.capacity import Capacity
 from fognode.model.site import Site
+from fognode.routing.configure import BURST_REQUESTS
 from fognode.routing.curves import curve_at, economy_of
-from fognode.routing.router import BURST_REQUESTS
 from protocol.solver.rounds import Objective
 
 REQUESTS, WARM_UP = 4000, 1000

@@ -7,8 +7,8 @@ from statistics import fmean, pvariance
 from fognode.control.routes import Routes
 from fognode.model.capacity import Capacity
 from fognode.model.measurements import Outcome, Sample, Tier
-from fognode.routing.router import Router
 from fognode.routing.runtime_config import RuntimeConfig
+from fognode.routing.state import RoutingState
 from fognode.telemetry.forecast import ForecastInput, Neighbour, Users, like
 
 KEPT, ENOUGH = 200, 5  # requests
@@ -34,7 +34,7 @@ class Variation:
 
 
 def forecast_input(
-    router: Router,
+    router: RoutingState,
     rules: RuntimeConfig,
     routes: Routes,
     told: Mapping[str, Capacity],
@@ -46,7 +46,7 @@ def forecast_input(
     `rates` are of each class. An observing site counts on observing neighbours too, since it
     predicts what routing would give.
     """
-    learner, own = router.learner, rules.capacity
+    learner, own = router, rules.capacity
     if not any(rates) or router.stats is None or (own is not None and not own.seconds):
         return None
     known = own or next((each for each in told.values() if each.seconds), None)
@@ -64,6 +64,6 @@ def forecast_input(
     cloud_seconds = learner.cloud_ms / 1000 if learner.stated.has_cloud else None
     users = [
         Users(rate, each.longest_link_ms / 1000, None if each.cloud else each.refusal_ms / 1000)
-        for rate, each in zip(rates, learner.demands, strict=False)
+        for rate, each in zip(rates, learner.own.demands, strict=False)
     ]
     return ForecastInput(users or [Users(sum(rates))], own, neighbours, rules.cloud, cloud_seconds, variation)

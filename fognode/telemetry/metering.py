@@ -10,7 +10,7 @@ from msgspec import structs
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy.runtime.preflight import expiry
 from fognode.model.measurements import DEFAULT_LABEL, Answer, Label, Tier, name_of
-from fognode.routing.router import Router
+from fognode.routing.state import RoutingState
 from fognode.telemetry.access_log import AccessLog
 from fognode.telemetry.forecast import ForecastInput, mean_seconds
 from fognode.telemetry.log import DedupLogger
@@ -68,10 +68,10 @@ class Metering:
     def overall(self) -> Traffic:
         return combined(map(self.recent, self.wiring.labels))
 
-    def report(self, routers: Collection[Router]) -> Report:
+    def report(self, routers: Collection[RoutingState]) -> Report:
         """For the coordinator. A neighbour that is down says so itself, or is missed there."""
         labels = self.wiring.labels
-        ejected = {name_of(each) for router in routers for each in router.outliers.ejected}
+        ejected = {name_of(each) for router in routers for each in router.ejected}
         down = {
             name_of(place)
             for router in routers
@@ -86,8 +86,8 @@ class Metering:
             ejected=tuple(sorted(ejected)[:MOST_LABELS]),
             down=tuple(sorted(down)),
             proxy_down=any(router.stats is None for router in routers),
-            observing=any(router.observing for router in routers),
-            drained=any(router.drained for router in routers),
+            observing=any(router.is_observing for router in routers),
+            drained=any(router.is_drained for router in routers),
         )
 
     @property

@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from fognode.model.measurements import Destination, Tier
-from fognode.routing.router import Router, Sharing
+from fognode.routing.state import RoutingState, Sharing
 
 
 class ServerView(Struct, kw_only=True):
@@ -43,9 +43,13 @@ class ModelView(Struct, kw_only=True):
 DESTINATION_STATES = ("up", "ejected", "closed", "down")
 
 
-def model_view(router: Router, sharing: Sharing, now: float) -> ModelView:
-    learner, known = router.learner, router.stats.sent if router.stats else {}
-    views = {destination: _destination(router, destination) for destination in known}
+def model_view(router: RoutingState, sharing: Sharing, now: float) -> ModelView:
+    learner, known = router, router.stats.sent if router.stats else {}
+    views = {
+        destination: _destination(router, destination)
+        for destination in known
+        if destination in router.upstreams
+    }
     return ModelView(
         sharing=sharing,
         arrival_rate=learner.site.arrival_rate,
@@ -56,27 +60,27 @@ def model_view(router: Router, sharing: Sharing, now: float) -> ModelView:
     )
 
 
-def _server(router: Router, now: float) -> ServerView:
-    learner, site, sure = router.learner, router.learner.site, router.learner.server.certainty
+def _server(router: RoutingState, now: float) -> ServerView:
+    learner, site, sure = router, router.site, router.own.server.certainty
     return ServerView(
         workers=site.workers,
         batch_gain=site.batch_gain,
-        service_ms=1000 * learner.base,
+        service_ms=1000 * learner.own.base,
         service_rate=site.service_rate,
-        fast_share=learner.server.fast_share,
+        fast_share=learner.own.server.fast_share,
         stated=[
             key for key in ("workers", "batch_gain", "service_rate") if key not in learner.stated.unknown
         ],
         requests=sure.requests if sure else 0,
-        service_ms_error=1000 * learner.base * sure.base_error if sure else None,
+        service_ms_error=1000 * learner.own.base * sure.base_error if sure else None,
         service_rate_low=sure.least_rate if sure else None,
         service_rate_high=sure.most_rate if sure else None,
         warmth=router.warmth(now),
     )
 
 
-def _destination(router: Router, destination: Destination) -> DestinationView:
-    learner, stats = router.learner, router.stats
+def _destination(router: RoutingState, destination: Destination) -> DestinationView:
+    learner, stats = router, router.stats
     state = (
         "down"
         if stats is None or destination in stats.faults
@@ -85,11 +89,11 @@ def _destination(router: Router, destination: Destination) -> DestinationView:
         else "closed"
     )
     view = DestinationView(
-        state="ejected" if state == "up" and destination in router.outliers.ejected else state,
-        failure_share=router.outliers.failure_share(destination),
+        state="ejected" if state == "up" and destination in router.ejected else state,
+        failure_share=router.upstreams[destination].health.share,
     )
     if destination is not Tier.LOCAL:
-        distance = learner.distances[destination]
+        distance = learner.upstreams[destination].distance
         view.time_ms = learner.rtt_ms.get(destination) if isinstance(destination, str) else learner.cloud_ms
         view.probe_ms = None if distance.round_trip is None else 1000 * distance.round_trip
         view.requests = distance.requests

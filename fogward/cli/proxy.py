@@ -29,7 +29,8 @@ def proxy(config: Path) -> None:
     from fognode.haproxy.runtime.preflight import check_ports
     from fognode.haproxy.runtime.process import haproxy_command
     from fognode.health.probes import misfits
-    from fognode.routing.router import Router
+    from fognode.routing.configure import unattended_config
+    from fognode.routing.state import RoutingState
     from fognode.storage import learned
 
     settings = with_found_links(read_config(config), config)
@@ -38,15 +39,10 @@ def proxy(config: Path) -> None:
         raise InputError(f"{config} has no [proxy] table; add one with listen, service and cloud")
     command, rules = haproxy_command(wiring.directory), []
     for (name, own), its_wiring in zip(settings.each_service().items(), wiring.each_service, strict=True):
-        router = Router(own.stated(), 0.0)
-        learned.recall(
-            learned.learned_file(config.parent / settings.state_file, name), router.learner, its_wiring
-        )
-        router.observes, router.drained = (
-            own.observes,
-            drain_mark(config.parent / settings.state_file).exists(),
-        )
-        rules.append(router.rules_unattended())
+        router = RoutingState(own.stated(), 0.0)
+        learned.recall(learned.learned_file(config.parent / settings.state_file, name), router, its_wiring)
+        router.is_drained = drain_mark(config.parent / settings.state_file).exists()
+        rules.append(unattended_config(router))
     check_ports(wiring)
     prepare(wiring, *rules)
     for warning in [*settings.warnings(), *asyncio.run(misfits(wiring))]:

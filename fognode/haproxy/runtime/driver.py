@@ -4,6 +4,7 @@ import asyncio
 import logging
 import re
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 
 from fognode.config.addresses import Address
@@ -27,9 +28,10 @@ from fognode.haproxy.runtime.status import (
     read_status,
     read_variables,
 )
-from fognode.model.capacity import Capacity
-from fognode.model.measurements import Answer, Sample, Stats, Tier, Timing
+from fognode.model.capacity import Capacity, Curve
+from fognode.model.measurements import Answer, Destination, Sample, Stats, Tier, Timing
 from fognode.routing.driver import ProxyError
+from fognode.routing.inputs import SECONDS, THOUSANDTHS
 from fognode.routing.runtime_config import RuntimeConfig
 from protocol.errors import InputError
 from protocol.runtime.timer import now
@@ -44,6 +46,7 @@ THIN_SHARE = 1 / 8  # of requests reported, under which the feed is read less of
 BUSY_REQUESTS = 3  # a server is busy, and not dead, for this many times as long as its last request took
 
 _DRAFT_NAME = "next.cfg"
+_CURVE = {"base": SECONDS, "step": SECONDS, "free": THOUSANDTHS}
 _NO_BACKEND = BackendStatus(0, 0, [])
 
 
@@ -96,8 +99,15 @@ class HAProxy:
 
     async def _read_service(self, ns: Namespace, status: Status, present: int) -> Stats:
         classes = {own.name: ns.of_class(own.name) for _, own in ns.service.classes}
-        arrivals, links = f"{ns.prefix}arrivals", map(ns.backend, ns.site.neighbours)
-        value = await self._variables([arrivals, *classes.values(), *(f"{link}.open" for link in links)])
+        arrivals, links = f"{ns.prefix}arrivals", {name: ns.backend(name) for name in ns.site.neighbours}
+        heard = (f"{link}.{name}" for link in links.values() for name in ("open", "capacity", *_CURVE))
+        text = await self._texts([arrivals, *classes.values(), *heard])
+        value = Counter({name: int(word) for name, word in text.items() if word.isdecimal()})
+        capacities, costs = dict[Destination, Capacity](), dict[Destination, Curve]()
+        for neighbour, link in links.items():
+            if (capacity := read_capacity(text.get(f"{link}.capacity", ""))) is not None:
+                capacities[neighbour] = capacity
+                costs[neighbour] = Curve(*(value[f"{link}.{name}"] / unit for name, unit in _CURVE.items()))
         sent, up, faults = {}, set(), {}
         for destination in destinations(ns):
             name = ns.backend(destination)
@@ -105,20 +115,15 @@ class HAProxy:
             sent[destination] = sum(each.total for each in backends)
             if not any(server.up for server in backends[0].servers):
                 faults[destination] = _fault(backends[0].servers)
-            elif isinstance(destination, Tier) or value.get(f"{name}.open"):
+            elif isinstance(destination, Tier) or value[f"{name}.open"]:
                 up.add(destination)
-        by_class = {name: value.get(key, 0) for name, key in classes.items()}
-        return Stats(self._run, value.get(arrivals, 0), sent, frozenset(up), present, faults, by_class)
+        by_class = {name: value[key] for name, key in classes.items()}
+        return Stats(
+            self._run, value[arrivals], sent, frozenset(up), present, faults, by_class, capacities, costs
+        )
 
     def answered(self) -> Mapping[Answer, int]:
         return self._counters.take()
-
-    async def capacities(self, service: StaticConfig) -> dict[str, Capacity]:
-        wanted = {
-            f"{Namespace(self._wiring, service).backend(name)}.capacity": name for name in service.neighbours
-        }
-        told = {wanted[key]: read_capacity(text) for key, text in (await self._texts([*wanted])).items()}
-        return {name: capacity for name, capacity in told.items() if capacity is not None}
 
     async def enforce(self, *rules: RuntimeConfig) -> None:
         """A request sees the old rules or the new, never a mixture."""

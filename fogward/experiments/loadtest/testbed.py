@@ -20,7 +20,8 @@ from fognode.config.proxy import ProxyTable, StaticConfig, static_config
 from fognode.haproxy import names
 from fognode.haproxy.runtime.files import prepare
 from fognode.haproxy.runtime.process import haproxy_command
-from fognode.routing.router import Router
+from fognode.routing.configure import unattended_config
+from fognode.routing.state import RoutingState
 from fogward.experiments.demo.service import HEALTH_PATH, DemoService
 from fogward.experiments.loadtest.distance import at_a_distance
 from fogward.experiments.loadtest.processes import LOOPBACK, Child, child, free_address
@@ -114,7 +115,9 @@ class Testbed:
                     table.pop(key, None)
             file.write_text(tomli_w.dumps(settings | {"proxy": proxy}))
             config = read_config(file)
-            rules = (Router(own.stated(), 0.0).rules_unattended() for own in config.each_service().values())
+            rules = (
+                unattended_config(RoutingState(own.stated(), 0.0)) for own in config.each_service().values()
+            )
             prepare(config.wiring(file) or station.wiring, *rules)
         await self._run_proxies()
         for name, file in files.node_configs.items():

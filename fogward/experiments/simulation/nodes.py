@@ -11,8 +11,9 @@ from coordinator.solver.plan import NodePlan
 from fognode.config.stated import FIRST_GUESSES, Stated
 from fognode.control.routes import Routes
 from fognode.model.measurements import Destination, Sample, Stats, Tier
-from fognode.routing.router import READ_SECONDS, Router
+from fognode.routing.configure import runtime_config
 from fognode.routing.runtime_config import REPORT_SECONDS
+from fognode.routing.state import READ_SECONDS, RoutingState
 from fogward.api import solve
 from fogward.experiments.simulation.engine import Simulation, paths_of
 from fogward.experiments.simulation.proxies import Priced
@@ -32,25 +33,24 @@ class Nodes:
     def __init__(self, scenario: Scenario, learn: bool) -> None:
         self._scenario, self._learn = scenario, learn
         self._names = names = [site.id for site in scenario.sites]
-        self.routers: list[Router] = []
+        self.states: list[RoutingState] = []
         self._proxies: list[Priced] = []
         (service,) = scenario.each_service()
         for site, demands, paths in zip(scenario.sites, service.demands, paths_of(scenario), strict=True):
             guesses = FIRST_GUESSES if learn and site.service_rate else {}
             rtt_ms: dict[str, float | None] = {names[link.target]: 1000 * link.rtt for link in paths.links}
             stated = Stated(structs.replace(site, **guesses), frozenset(guesses), rtt_ms, demands=demands)
-            self.routers.append(Router(stated, 0.0))
+            self.states.append(RoutingState(stated, 0.0))
             self._proxies.append(Priced(paths, names, demands))
             if learn:
-                self.routers[-1].learner.distances[Tier.CLOUD].add_probe(site.cloud_rtt_ms / 1000)
+                self.states[-1].upstreams[Tier.CLOUD].distance.add_probe(site.cloud_rtt_ms / 1000)
                 self._proxies[-1].report = partial(self._report, paths.local.source)
         self._planned: Scenario | None = None
-        self._routes: list[Routes] = []
         self.plans = 0
 
     def simulation(self, kind: ServerKind, workload: Workload) -> Simulation:
         simulation = Simulation(self._scenario, self._proxies, kind)
-        each_second = len(workload.time) / workload.end / len(self.routers)
+        each_second = len(workload.time) / workload.end / len(self.states)
         stretch = max(REQUESTS_PER_READING / (each_second * READ_SECONDS), 1.0) if each_second else np.inf
         for period, action in (
             (READINGS_PER_PLAN * READ_SECONDS, self._plan),
@@ -62,20 +62,18 @@ class Nodes:
         return simulation
 
     def _report(self, site: int, sample: Sample, now: float) -> None:
-        if self.routers[site].add(sample, now):
+        if self.states[site].take(sample, now):
             self._steer(site, now)
 
     def _read(self, _: None, now: float) -> None:
-        for site, (router, proxy) in enumerate(zip(self.routers, self._proxies, strict=True)):
+        for site, (state, proxy) in enumerate(zip(self.states, self._proxies, strict=True)):
             sent: dict[Destination, int] = {self._names[link.target]: link.sent for link in proxy.links}
             sent[Tier.LOCAL] = proxy.local.sent
-            router.read(
-                Stats("", proxy.arrivals, sent, frozenset({*sent, Tier.CLOUD}), proxy.local.open), now
-            )
+            state.read(Stats("", proxy.arrivals, sent, frozenset({*sent, Tier.CLOUD}), proxy.local.open), now)
             self._steer(site, now)
 
     def _steer(self, site: int, now: float) -> None:
-        self._proxies[site].rule.configure(self.routers[site].rules(self._routes[site], Objective(), now))
+        self._proxies[site].rule.configure(runtime_config(self.states[site], now))
 
     def _check_health(self, _: None, now: float) -> None:
         for proxy in self._proxies:
@@ -83,13 +81,14 @@ class Nodes:
                 proxy.check(link, self._proxies[link.target], now)
 
     def _plan(self, _: None, now: float) -> None:
-        sites = tuple(router.planned_site for router in self.routers)
+        sites = tuple(state.planned_site for state in self.states)
         if self._planned is None or sites != self._planned.sites:
             self._planned, self.plans = replace(self._scenario, sites=sites), self.plans + 1
             self._planned = replace(
                 self._planned, services=tuple(replace(own, sites=sites) for own in self._scenario.services)
             )
-            self._routes = routes_of(solve(self._planned).nodes)
+            for state, routes in zip(self.states, routes_of(solve(self._planned).nodes), strict=True):
+                state.follow(routes, Objective(), True, now)
 
 
 def routes_of(plan: Mapping[str, NodePlan]) -> list[Routes]:

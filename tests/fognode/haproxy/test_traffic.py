@@ -170,7 +170,7 @@ async def test_an_observing_site_moves_nothing_and_takes_nothing(bench):
     await docks.follow(rules(cost=Curve(2000, 1), observing=True, capacity=capacity))
     assert await centre.call(method="POST") == "cloud"
     await centre.loses("docks")
-    assert await centre.driver.capacities(centre.wiring) == {"docks": capacity}
+    assert (await centre.read()).capacities == {"docks": capacity}
 
     docks.service.health = 503
     await docks.loses(Tier.LOCAL)

@@ -7,10 +7,29 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fognode.health.outliers import LONGEST_PAUSE, SHORTEST_RUN, Outliers
+from fognode.health.outliers import LONGEST_PAUSE, SHORTEST_RUN, HealthRecord, OutlierDetector
 from fognode.model.measurements import Tier
 
 ORDER = (Tier.LOCAL, "b", "c", "d", Tier.CLOUD)
+
+
+class Outliers:
+    """The detector, with a record for each destination."""
+
+    def __init__(self):
+        self.detector, self.records = OutlierDetector(), {to: HealthRecord() for to in ORDER}
+
+    @property
+    def ejected(self):
+        return {to: record.ejection for to, record in self.records.items() if record.ejection}
+
+    def tick(self, usable, seconds, now):
+        for to, record in self.records.items():
+            record.is_usable = to in usable
+        self.detector.tick(self.records.values(), seconds, now)
+
+    def add(self, to, failed, sender, now):
+        self.detector.add(self.records[to], self.records.values(), failed, sender, now)
 
 
 class Traffic:
@@ -25,9 +44,9 @@ class Traffic:
             self.now += 0.02
             if count % 50 == 0:
                 outliers.tick(self.usable, 1.0, self.now)
-            due = [each for each, ejection in outliers.ejected.items() if self.now >= ejection.trial_at]
+            due = [each for each, ejection in outliers.ejected.items() if self.now >= ejection.retry_at]
             to = due[0] if due else next(each for each in self.usable if each not in outliers.ejected)
-            outliers.note_trial(to, self.now)
+            outliers.records[to].note_half_open(self.now)
             failed = self.draw.random() < max((failing or {}).get(to, 0), everywhere)
             outliers.add(to, failed, None, self.now)
             sent.append((to, failed, self.now))

@@ -1,6 +1,8 @@
 """From what a node knows to its proxy's rules."""
 
+import dataclasses
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -14,9 +16,10 @@ from fognode.health.half_open import FOR_TIMING
 from fognode.model.measurements import Outcome, Sample, Stats, Tier
 from fognode.model.site import Site
 from fognode.routing import curves as prices
+from fognode.routing.configure import UNPLANNED_MARKUP, runtime_config, unattended_config
 from fognode.routing.curves import curve_at, economy_of
 from fognode.routing.inputs import NEVER, values_of
-from fognode.routing.router import SLOW_START_SECONDS, UNPLANNED_MARKUP, Router
+from fognode.routing.state import SLOW_START_SECONDS, RoutingState
 from protocol.solver.rounds import Objective
 
 EVERYTHING = frozenset({Tier.LOCAL, Tier.CLOUD, "b", "c"})
@@ -32,8 +35,9 @@ def plan(local=200.0, inflow=100.0, **forward):
 
 
 def rules(routes=None, weight=0.0, **values):
-    router = Router(Stated(site_of(**values), frozenset(), {"b": 20, "c": 30, "unmeasured": None}), 0.0)
-    return router.rules(routes or plan(), Objective(energy_weight=weight), 0.0)
+    state = RoutingState(Stated(site_of(**values), frozenset(), {"b": 20, "c": 30, "unmeasured": None}), 0.0)
+    state.follow(routes or plan(), Objective(energy_weight=weight), True, 0.0)
+    return runtime_config(state, 0.0)
 
 
 def cost_of(curve, present):
@@ -116,19 +120,19 @@ def test_any_site_gives_numbers_that_haproxy_can_hold(local, service_rate, cloud
 
 
 class Clocked:
-    """A router that was told nothing, with 100 requests a second and a clock."""
+    """A state that was told nothing, with 100 requests a second and a clock."""
 
     def __init__(self):
         stated = Stated(site_of(**FIRST_GUESSES), frozenset(FIRST_GUESSES), {"b": None, "c": None})
-        self.router, self.now, self.arrivals = Router(stated, 0.0), 0.0, 0
+        self.state, self.now, self.arrivals = RoutingState(stated, 0.0), 0.0, 0
 
     def second(self, up=EVERYTHING, served=(Tier.LOCAL,), arrivals=100):
         self.now, self.arrivals = self.now + 1, self.arrivals + arrivals
         for destination in served:
-            self.router.add(Sample(destination, Outcome.SERVED, 0.05), self.now)
+            self.state.take(Sample(destination, Outcome.SERVED, 0.05), self.now)
         sent = dict.fromkeys(EVERYTHING, 0) | {Tier.LOCAL: self.arrivals}
-        self.router.read(Stats("run", self.arrivals, sent, up, 0), self.now)
-        return self.router.rules(None, Objective(), self.now)
+        self.state.read(Stats("run", self.arrivals, sent, up, 0), self.now)
+        return runtime_config(self.state, self.now)
 
 
 def test_a_server_that_comes_back_is_started_slowly_and_one_that_was_there_is_not():
@@ -141,10 +145,10 @@ def test_a_server_that_comes_back_is_started_slowly_and_one_that_was_there_is_no
     assert caps[0].highest_level < 1 and caps[-1] is None
 
 
-def test_a_shunned_destination_gets_a_trial_only_if_it_could_be_better_and_traffic_can_spare_one():
+def test_a_shunned_destination_is_tried_only_if_it_could_be_better_and_traffic_can_spare_one():
     site = Clocked()
-    site.router.learner.distances[Tier.CLOUD].add_probe(0.02)
-    site.router.learner.distances["b"].add_probe(0.5)
+    site.state.upstreams[Tier.CLOUD].distance.add_probe(0.02)
+    site.state.upstreams["b"].distance.add_probe(0.5)
     tried = {found.half_open.destination for _ in range(40) if (found := site.second()).half_open}
     assert Tier.CLOUD in tried and "b" not in tried
     numbers = {
@@ -157,11 +161,11 @@ def test_a_site_with_no_service_and_no_cloud_is_not_taken_for_a_broken_one():
     stated = Stated(
         site_of(service_rate=0), frozenset(FIRST_GUESSES), {"b": 5}, has_service=False, has_cloud=False
     )
-    router = Router(stated, 0.0)
+    state = RoutingState(stated, 0.0)
     for second in range(1, 9):
-        router.read(Stats("run", 50 * second, {"b": 50 * second}, frozenset("b"), 0), second)
-    found = router.rules(None, Objective(), 9.0)
-    assert (router.is_down, found.cost, found.links.keys(), found.cloud) == (False, None, {"b"}, 10)
+        state.read(Stats("run", 50 * second, {"b": 50 * second}, frozenset("b"), 0), second)
+    found = runtime_config(state, 9.0)
+    assert (state.is_down, found.cost, found.links.keys(), found.cloud) == (False, None, {"b"}, 10)
 
 
 def test_samples_are_bounded_at_any_rate():
@@ -174,17 +178,43 @@ def test_samples_are_bounded_at_any_rate():
 def test_the_mode_says_how_work_is_being_shared():
     site, alone = Clocked(), structs.replace(plan(), mode="stand_alone")
     site.second()
-    assert (site.router.sharing(plan()), site.router.sharing(alone)) == ("plan", "quotes")
+    for routes, mode in ((plan(), "plan"), (alone, "quotes")):
+        site.state.follow(routes, Objective(), True, site.now)
+        assert site.state.sharing == mode
     site.second(up=frozenset(Tier))
-    assert site.router.sharing(alone) == "alone"
+    assert site.state.sharing == "alone"
 
 
 @pytest.mark.parametrize(("outcome", "followed"), [(Outcome.SERVED, True), (Outcome.FAILED, False)])
-def test_a_trial_is_followed_at_once_only_if_it_was_served_quickly(outcome, followed):
+def test_a_half_open_request_is_followed_at_once_only_if_it_was_served_quickly(outcome, followed):
     site = Clocked()
     for _ in range(30):
         site.second()
-    site.router.add(Sample(Tier.LOCAL, Outcome.SERVED, 0.03), site.now)
+    site.state.take(Sample(Tier.LOCAL, Outcome.SERVED, 0.03), site.now)
     next(found for _ in range(10) if (found := site.second(served=())).half_open)
-    site.router.add(Sample(Tier.LOCAL, outcome, 0.03), site.now)
-    assert (site.router.rules(None, Objective(), site.now).half_open is not None) == followed
+    site.state.take(Sample(Tier.LOCAL, outcome, 0.03), site.now)
+    assert (runtime_config(site.state, site.now).half_open is not None) == followed
+
+
+def test_working_out_a_configuration_changes_nothing():
+    site = Clocked()
+    site.second()
+    site.second(up=EVERYTHING - {Tier.LOCAL})
+    before = pickle.dumps(site.state)
+    runtime_config(site.state, site.now + 1), unattended_config(site.state)
+    assert pickle.dumps(site.state) == before
+
+
+def test_a_neighbour_that_is_removed_leaves_nothing_behind():
+    site = Clocked()
+    state, stated = site.state, site.state.stated
+    site.second()
+    for _ in range(10):
+        state.take(Sample("b", Outcome.SERVED, 0.1, link_seconds=0.02), site.now)
+    for _ in range(10):
+        state.take(Sample("b", Outcome.FAILED, 0.1), site.now)
+    assert site.second().ejected == {"b"}
+    state.restate(dataclasses.replace(stated, rtt_ms={"c": None}), site.now)
+    assert not site.second(served=["b"]).ejected and "b" not in state.usable
+    state.restate(stated, site.now)
+    assert not site.second().ejected and "b" not in state.rtt_ms

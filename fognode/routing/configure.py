@@ -1,0 +1,130 @@
+"""A proxy's runtime configuration, as a pure function of the routing state."""
+
+from collections.abc import Mapping
+
+from msgspec import structs
+
+from fognode.model.capacity import Capacity, Curve
+from fognode.model.cost import money_cost
+from fognode.model.limits import STABLE_SHARE
+from fognode.model.measurements import Tier
+from fognode.model.site import Site
+from fognode.routing.curves import Economy, curve_at, economy_of
+from fognode.routing.policy import TURN_AWAY_BURSTS
+from fognode.routing.runtime_config import Cap, ClassLimits, Link, RuntimeConfig
+from fognode.routing.state import SLOW_START_SHARE, RoutingState
+from protocol.solver.rounds import Objective
+
+FIRST_QUEUE = 4  # requests
+
+# A server may run ahead of its cap by this many requests, and by what arrives while its load reports travel.
+BURST_REQUESTS = 24
+BURST_ROUND_TRIPS, LONGEST_ROUND_TRIP = 2, 1.0
+SLOW_START_BURST = 3  # requests
+
+# The plan leaves a link out because others need that server more. A burst pays this share more to cross it.
+UNPLANNED_MARKUP = 0.2
+
+
+def unattended_config(state: RoutingState) -> RuntimeConfig:
+    """One that stays right with no node: it is steady, and nothing in it waits to be lifted."""
+    site = state.planned_site
+    economy = economy_of(site, Objective())
+    is_open = not state.is_drained and bool(economy.curve.cap[0] > 0)
+    return RuntimeConfig(
+        cost=curve_at(economy, site.arrival_rate) if is_open else None,
+        cap=_cap(site, economy) if is_open and not state.is_observing else None,
+        cloud=economy.cloud,
+        cloud_time=site.cloud_rtt_ms / 1000,
+        links=_links(state, state.planned_rtt_ms),
+        classes=_class_limits(state),
+        observing=state.is_observing,
+        drained=state.is_drained,
+        sampled_here=0.0,
+        sampled_away=0.0,
+    )
+
+
+def runtime_config(state: RoutingState, now: float) -> RuntimeConfig:
+    site, is_open, routes = state.site, state.is_open, not state.is_observing
+    economy, measured = economy_of(site, state.objective), state.upstreams[Tier.LOCAL].load.value
+    cap = _cap(site, economy)
+    links = {name: _in_use(state, name, link) for name, link in _links(state, state.rtt_ms).items()}
+    return RuntimeConfig(
+        cost=_cost(state, economy, state.planned_load if measured is None else measured) if is_open else None,
+        capacity=_capacity(state, cap) if is_open and not state.is_down else None,
+        cap=(_slow_start(state, economy, state.warmth(now)) or cap) if is_open and routes else None,
+        cloud=economy.cloud,
+        cloud_time=site.cloud_rtt_ms / 1000,
+        links=links,
+        classes=_class_limits(state),
+        ejected=state.ejected,
+        half_open=state.half_open.current if routes else None,
+        observing=state.is_observing,
+        drained=state.is_drained,
+        uploaded=state.own.uploads.uploaded_share,
+        cloud_keeps_connections=state.upstreams[Tier.CLOUD].keeps_connections,
+        sampled_here=state.sampling[0].share,
+        sampled_away=state.sampling[1].share,
+    )
+
+
+def _cost(state: RoutingState, economy: Economy, load: float) -> Curve:
+    """A server of which nothing is known is given only a few requests at once, if there is a cloud."""
+    curve, server = curve_at(economy, load), state.own.server
+    if "service_rate" not in state.stated.unknown:
+        return curve
+    if server.model is None and state.stated.has_cloud:
+        return structs.replace(curve, step=max(curve.step, economy.cloud / FIRST_QUEUE))
+    return structs.replace(curve, free=curve.free + server.wants_a_test)
+
+
+def _capacity(state: RoutingState, cap: Cap | None) -> Capacity:
+    site, unknown = state.own.latest, state.stated.unknown if state.own.server.model is None else ()
+    return Capacity(
+        seconds=0.0 if "service_rate" in unknown else state.own.base,
+        workers=0 if "workers" in unknown else site.workers,
+        batch_gain=site.batch_gain,
+        load=state.planned_load,
+        cap=cap.rate if cap else 0.0,
+    )
+
+
+def _cap(site: Site, economy: Economy) -> Cap | None:
+    """Only a stated limit is held as a cap. The cost curve keeps a server under its own rate."""
+    limit = float(economy.curve.cap[0])
+    if not 0 < limit < STABLE_SHARE * site.service_rate:
+        return None
+    travel = BURST_ROUND_TRIPS * min(site.cloud_rtt_ms / 1000, LONGEST_ROUND_TRIP)
+    return Cap(limit, BURST_REQUESTS / limit + travel)
+
+
+def _slow_start(state: RoutingState, economy: Economy, warmth: float) -> Cap | None:
+    if warmth >= 1:
+        return None
+    usual = max(state.planned_load, state.own.latest.arrival_rate, SLOW_START_SHARE * economy.fullest, 1e-3)
+    rate = warmth * min(usual, float(economy.curve.cap[0]))
+    return Cap(rate, SLOW_START_BURST / rate, 0.99 if state.stated.has_cloud else 0.5)
+
+
+def _links(state: RoutingState, rtt_ms: Mapping[str, float]) -> dict[str, Link]:
+    return {name: Link(ms / 1000) for name, ms in rtt_ms.items() if name not in state.stated.inbound_only}
+
+
+def _in_use(state: RoutingState, name: str, link: Link) -> Link:
+    upstream, planned = state.upstreams[name], state.plan.forward.get(name, 0.0) if state.plan else 0.0
+    markup = UNPLANNED_MARKUP * link.rtt if state.plan and not planned else 0.0
+    if price := state.stated.link_prices.get(name):
+        markup += float(money_cost([price], state.objective)[0])
+    on_wire = link.rtt * (planned if upstream.load.value is None else upstream.load.value)
+    return Link(link.rtt, on_wire, link.markup + markup, upstream.capacity or link.capacity)
+
+
+def _class_limits(state: RoutingState) -> dict[str, ClassLimits]:
+    """Thresholds lie between the backlog that turns others to the cloud and that which turns all away."""
+    refusable = [own for own in state.own.demands if not own.cloud]
+    ranked, limits = sorted({own.refusal_ms for own in refusable}), {}
+    for own in refusable:
+        bursts = 1 + (TURN_AWAY_BURSTS - 1) * (ranked.index(own.refusal_ms) + 1) / (len(ranked) + 0.1)
+        limits[own.name] = ClassLimits(own.refusal_ms / 1000, shed_threshold=bursts**2)
+    return limits

@@ -1,0 +1,191 @@
+"""All that one service's routing is a function of. The daemon and the simulator share it."""
+
+import math
+from typing import Literal, get_args
+
+from msgspec import structs
+
+from fognode.config.stated import Stated
+from fognode.control.routes import Routes
+from fognode.estimation.estimate import ServerModel
+from fognode.health.half_open import HalfOpenSchedule
+from fognode.health.outliers import HealthRecord, OutlierDetector
+from fognode.model.measurements import Destination, Outcome, Sample, Stats, Tier
+from fognode.model.site import Site
+from fognode.routing.curves import economy_of
+from fognode.routing.estimates import Estimates
+from fognode.routing.sampling import Sampling
+from protocol.solver.rounds import Objective
+
+Sharing = Literal["plan", "quotes", "alone"]
+SHARING_MODES: tuple[Sharing, ...] = get_args(Sharing)
+
+READ_SECONDS = 1.0
+DOWN_READINGS = 3  # in a row, after which the plan is made without this site's server
+URGENT_CHANGE = 0.2  # in the server's model, which does not wait for the next reading
+
+SLOW_START_SECONDS = 10.0
+SLOW_START_SHARE = 0.1  # of its usual load, at first
+
+# A destination that has had no request for this long gets one, if it could be quicker than what users get.
+LOCAL_SILENCE_SECONDS, REMOTE_SILENCE_SECONDS = 2.0, 10.0
+
+
+class RoutingState(Estimates):
+    """The estimates, with each destination's health, the plan and the operator's orders.
+
+    Give it each `Sample`, `Stats` every READ_SECONDS, and each new plan. See `fognode.routing.configure`.
+    """
+
+    def __init__(self, stated: Stated, now: float, first_half_open: int = 0) -> None:
+        super().__init__(stated, now)
+        self.stats: Stats | None = None
+        self.plan: Routes | None = None
+        self.objective, self.is_available = Objective(), True
+        self.is_drained = self.may_be_down = False
+        self.half_open = HalfOpenSchedule(now, first_half_open)
+        self.sampling = Sampling(), Sampling()  # of this site's server, and of the rest
+        self._outliers = OutlierDetector()
+        self._read_at, self._down_for = now, 0
+        self._model: ServerModel | None = None  # as it was when the proxy was last due to be told
+        self._serving: bool | None = None  # None until the proxy has been read
+        self._back_at = -math.inf  # when the server last came back into use
+
+    def follow(self, routes: Routes | None, objective: Objective, is_available: bool, now: float) -> None:
+        """With no plan, the site goes by what it measures and its neighbours report."""
+        self.plan = routes if routes is not None and routes.mode == "planned" else None
+        self.objective, self.is_available = objective, is_available
+        self._note_serving(now)
+
+    def take(self, sample: Sample, now: float) -> bool:
+        """Returns whether the proxy should be told at once."""
+        if (upstream := self.upstreams.get(sample.destination)) is None:
+            return False
+        before, asked, health = self._switches(), self.half_open.current, upstream.health
+        self.add(sample, now)
+        if sample.outcome is not Outcome.ABANDONED:
+            self._outliers.add(
+                health, self._health.values(), sample.outcome is Outcome.FAILED, sample.sender, now
+            )
+        health.heard_at = now
+        self.half_open.note_sample(sample.destination)
+        if sample.outcome is Outcome.SERVED:
+            if health.ejection is not None:
+                self._offer_half_open(now)
+            elif (
+                asked
+                and asked.destination is sample.destination is Tier.LOCAL
+                and self.own.server.seems_quicker
+            ):
+                self.half_open.start(Tier.LOCAL, health, now)  # it went well, so the next need not wait
+        is_flood = self.sampling[sample.destination is not Tier.LOCAL].add()
+        if is_urgent := is_flood or before != self._switches() or self._model_has_moved():
+            self._model = self.own.server.model
+            self._note_serving(now)
+        return is_urgent
+
+    def read(self, stats: Stats | None, now: float, may_be_down: bool = False) -> None:
+        """Take the proxy's totals, or None if it did not answer. A server that sleeps `may_be_down`."""
+        last, self.stats, self.may_be_down = self.stats, stats, may_be_down
+        seconds, self._read_at = now - self._read_at, now
+        is_sound = stats is not None and (may_be_down or self._is_sound(stats))
+        self._down_for = 0 if is_sound or not self.stated.has_service else self._down_for + 1
+        if stats is None:
+            return
+        if last is not None and seconds > 0 and (new := stats.since(last)) is not None:
+            self.count(new, seconds)
+            self.half_open.note_arrivals(new.arrivals)
+            here = new.sent.get(Tier.LOCAL, 0)
+            for sampling, sent in zip(self.sampling, (here, sum(new.sent.values()) - here), strict=True):
+                sampling.read(sent / seconds)
+        self.settle(now)
+        usable, self._model = self.usable, self.own.server.model
+        for to, upstream in self.upstreams.items():
+            upstream.health.is_usable = to in usable
+            upstream.capacity, upstream.cost = stats.capacities.get(to), stats.costs.get(to)
+        self._outliers.tick(self._health.values(), seconds, now)
+        self._offer_half_open(now)
+        self._note_serving(now)
+
+    @property
+    def is_down(self) -> bool:
+        """Whether plans should go without this site's server, as it or its proxy is failing."""
+        return self._down_for >= DOWN_READINGS
+
+    @property
+    def is_observing(self) -> bool:
+        """A drain moves the work even of a site that otherwise only observes."""
+        return self.stated.observes and not self.is_drained
+
+    @property
+    def is_open(self) -> bool:
+        """Whether this site's server may be given work."""
+        curve = economy_of(self.site, self.objective).curve
+        is_resting = self.plan is not None and self.planned_load == 0 and bool(curve.has_choice[0])
+        return self.is_available and not (is_resting or self.is_drained) and bool(curve.cap[0] > 0)
+
+    @property
+    def planned_load(self) -> float:
+        return self.plan.local + sum(self.plan.inflow.values()) if self.plan else self.own.latest.arrival_rate
+
+    @property
+    def offered_site(self) -> Site:
+        """As the planner is to see it."""
+        site = self.planned_site
+        return structs.replace(site, max_load=0.0) if self.is_down or self.is_drained else site
+
+    @property
+    def ejected(self) -> frozenset[Destination]:
+        return frozenset(to for to, upstream in self.upstreams.items() if upstream.health.ejection)
+
+    @property
+    def usable(self) -> frozenset[Destination]:
+        """The destinations that are up and open, whether or not they are ejected."""
+        up = self.stats.up.intersection(self.upstreams) if self.stats else frozenset()
+        return up.difference(self.stated.inbound_only, () if self.is_open else [Tier.LOCAL])
+
+    @property
+    def sharing(self) -> Sharing:
+        return "plan" if self.plan else "quotes" if self.usable - {*Tier} else "alone"
+
+    def warmth(self, now: float) -> float:
+        """The share of its usual load that the server may take. It is under 1 during a slow start."""
+        return min(SLOW_START_SHARE + (now - self._back_at) / SLOW_START_SECONDS, 1.0)
+
+    @property
+    def _health(self) -> dict[Destination, HealthRecord]:
+        return {to: upstream.health for to, upstream in self.upstreams.items()}
+
+    def _is_sound(self, stats: Stats) -> bool:
+        return Tier.LOCAL in stats.up and self.upstreams[Tier.LOCAL].health.ejection is None
+
+    def _note_serving(self, now: float) -> None:
+        """A server that is running when it is first seen, or that has never served, gets no slow start."""
+        if self.stats is not None:
+            was, self._serving = self._serving, self.is_open and self._is_sound(self.stats)
+            if self._serving and was is False and self.own.server.model is not None:
+                self._back_at = now
+
+    def _switches(self) -> tuple[object, ...]:
+        """What the proxy must follow at once."""
+        return self.ejected, self.half_open.current, self.own.server.wants_a_test
+
+    def _model_has_moved(self) -> bool:
+        model, told = self.own.server.model, self._model
+        if model is None or told is None or model is told:
+            return model is not told
+        return (
+            max(abs(model.base / told.base - 1), abs(model.service_rate / told.service_rate - 1))
+            > URGENT_CHANGE
+        )
+
+    def _offer_half_open(self, now: float) -> None:
+        unknown, silences = self.stated.unknown, dict[Destination, float]()
+        if unknown & {"service_rate", "workers"}:
+            silences[Tier.LOCAL] = LOCAL_SILENCE_SECONDS
+        usual = min((self._serving and self.own.base) or math.inf, self.cloud_ms / 1000)
+        for to, upstream in self.upstreams.items():
+            is_timed = isinstance(to, str) or (to is Tier.CLOUD and "cloud_rtt_ms" in unknown)
+            if is_timed and (round_trip := upstream.distance.round_trip) is not None and round_trip < usual:
+                silences[to] = REMOTE_SILENCE_SECONDS
+        self.half_open.offer({to: own for to, own in self._health.items() if own.is_usable}, silences, now)
