@@ -172,12 +172,7 @@ class Reconciler:
     async def _outlook(self, wiring: StaticConfig) -> tuple[tuple[Label, ...], ForecastInput] | None:
         labels, name = tuple(wiring.labels), wiring.name or DEFAULT
         service, rates = self._services[name], [self.metering.recent(label).rate for label in labels]
-        told = {
-            name: own.capacity
-            for name, own in service.router.upstreams.items()
-            if isinstance(name, str) and own.capacity
-        }
-        outlook = forecast_input(service.router, *service.rules(), told, rates, self._variations[name].value)
+        outlook = forecast_input(service.router, rates, self._variations[name].value, now())
         return (labels, outlook) if outlook else None
 
     async def _keep_wired(self) -> None:

@@ -13,6 +13,10 @@ class Curve(Struct, frozen=True):
     step: float
     free: float = 0.0
 
+    def scaled(self, size: float) -> "Curve":
+        """That of a server which is `size` times as large, and as busy."""
+        return Curve(self.base, self.step / size, self.free * size)
+
 
 @final
 class Capacity(Struct, frozen=True, kw_only=True):

@@ -49,9 +49,11 @@ def runtime_config(state: RoutingState, now: float) -> RuntimeConfig:
     site, is_open, routes = state.site, state.is_open, not state.is_observing
     economy, measured = economy_of(site, state.objective), state.upstreams[Tier.LOCAL].load.value
     cap = _cap(site, economy)
+    # A site that observes has a curve only for forecasts, which are of the load that routing would leave it.
+    load = measured if routes and measured is not None else state.planned_load
     links = {name: _in_use(state, name, link) for name, link in _links(state, state.rtt_ms).items()}
     return RuntimeConfig(
-        cost=_cost(state, economy, state.planned_load if measured is None else measured) if is_open else None,
+        cost=_cost(state, economy, load) if is_open else None,
         capacity=_capacity(state, cap) if is_open and not state.is_down else None,
         cap=(_slow_start(state, economy, state.warmth(now)) or cap) if is_open and routes else None,
         cloud=economy.cloud,

@@ -77,9 +77,7 @@ def code_of(destination: Destination) -> int:
 def _fast_path_threshold(config: RuntimeConfig) -> int:
     """With fewer requests than this, the site's own server is cheaper than anywhere else could be."""
     links, classes = config.links.values(), config.classes.values()
-    nearest = min(
-        [config.cloud, *(own.rtt + own.markup for own in links), *(own.fallback for own in classes)]
-    )
+    nearest = min([config.cloud, *(own.cost for own in links), *(own.fallback for own in classes)])
     if config.observing:
         return MANY
     if config.cost is None or config.cap or config.half_open or Tier.LOCAL in config.ejected:
@@ -123,7 +121,7 @@ CLOUD_COST = _setting("cloud", RuntimeConfig, SECONDS, lambda it: it.cloud)
 
 # A link, and what the neighbour at its end last reported
 RTT = _setting("rtt", Link, SECONDS, lambda it: it.rtt)
-LINK_COST = _setting("toll", Link, SECONDS, lambda it: it.rtt + it.markup, default=NEVER)
+LINK_COST = _setting("toll", Link, SECONDS, lambda it: it.cost, default=NEVER)
 ON_WIRE = _setting("wire", Link, THOUSANDTHS, lambda it: it.on_wire)
 NEIGHBOUR_TIME = _curve("time.", Link, lambda it: it.capacity.time)
 NEIGHBOUR_COST = CurveInputs(*(_input("variable", name, Scope.DESTINATION) for name in CurveInputs._fields))

@@ -23,6 +23,10 @@ class Link(Struct, frozen=True):
     markup: float = 0.0  # what it costs beyond its round trip
     capacity: Capacity = Capacity()  # of the server at its end
 
+    @property
+    def cost(self) -> float:
+        return self.rtt + self.markup
+
 
 @final
 class Cap(Struct, frozen=True):

@@ -1,15 +1,17 @@
 """What a forecast is made from: the site's own model, the plan, and what neighbours say of their servers."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from statistics import fmean, pvariance
 
-from fognode.control.routes import Routes
+from msgspec import structs
+
 from fognode.model.capacity import Capacity
+from fognode.model.demand import Demand
 from fognode.model.measurements import Outcome, Sample, Tier
-from fognode.routing.runtime_config import RuntimeConfig
+from fognode.routing.configure import runtime_config
 from fognode.routing.state import RoutingState
-from fognode.telemetry.forecast import ForecastInput, Neighbour, Users, like
+from fognode.telemetry.forecast import ForecastInput, Neighbour
 
 KEPT, ENOUGH = 200, 5  # requests
 
@@ -34,36 +36,38 @@ class Variation:
 
 
 def forecast_input(
-    router: RoutingState,
-    rules: RuntimeConfig,
-    routes: Routes,
-    told: Mapping[str, Capacity],
-    rates: Sequence[float],
-    variation: float,
+    state: RoutingState, rates: Sequence[float], variation: float, now: float
 ) -> ForecastInput | None:
     """None if there are no users, or if nothing is known yet of how long their requests take.
 
     `rates` are of each class. An observing site counts on observing neighbours too, since it
     predicts what routing would give.
     """
-    learner, own = router, rules.capacity
-    if not any(rates) or router.stats is None or (own is not None and not own.seconds):
+    config, stats, plan = runtime_config(state, now), state.stats, state.plan
+    if not any(rates) or stats is None or (config.capacity is not None and not config.capacity.seconds):
         return None
-    known = own or next((each for each in told.values() if each.seconds), None)
-    neighbours = []
-    for name, hop in rules.links.items():
-        capacity = told.get(name)
-        if capacity is None and own is not None and name in router.usable:  # an older release tells nothing
-            capacity = Capacity(load=routes.forward.get(name, 0.0))
-        takes_work = name in router.usable or (rules.observing and name not in router.stats.faults)
-        if capacity is None or known is None or not takes_work or name in rules.ejected:
-            continue
-        others = max(capacity.load - routes.forward.get(name, 0.0), 0.0) + routes.inflow.get(name, 0.0)
-        capacity = capacity if capacity.seconds else like(known, capacity)
-        neighbours.append(Neighbour(capacity, hop.rtt, hop.rtt + hop.markup, others))
-    cloud_seconds = learner.cloud_ms / 1000 if learner.stated.has_cloud else None
-    users = [
-        Users(rate, each.longest_link_ms / 1000, None if each.cloud else each.refusal_ms / 1000)
-        for rate, each in zip(rates, learner.own.demands, strict=False)
+    servers = [
+        (config.capacity, config.cost),
+        *((own.capacity, own.cost) for own in state.upstreams.values()),
     ]
-    return ForecastInput(users or [Users(sum(rates))], own, neighbours, rules.cloud, cloud_seconds, variation)
+    known = next(((told, cost) for told, cost in servers if told and told.seconds and cost), None)
+    usable, neighbours = state.usable, {}
+    for name in config.links.keys() - config.ejected:
+        told, cost = state.upstreams[name].capacity, state.upstreams[name].cost
+        ours, theirs = (plan.forward.get(name, 0.0), plan.inflow.get(name, 0.0)) if plan else (0.0, 0.0)
+        if told is None and config.capacity is not None and name in usable:  # the first release tells nothing
+            told = Capacity()
+        if (
+            told is None
+            or known is None
+            or not (name in usable or (config.observing and name not in stats.faults))
+        ):
+            continue
+        if not told.seconds or cost is None:  # it has served nothing yet, but it runs the same service
+            workers = told.workers or known[0].workers
+            told = structs.replace(known[0], workers=workers, load=told.load, cap=told.cap)
+            cost = known[1].scaled(workers / known[0].workers)
+        neighbours[name] = Neighbour(told, cost, max(told.load - ours, 0.0) + theirs)
+    demands = state.own.demands or [Demand(arrival_rate=0.0, cloud=state.stated.has_cloud)]
+    classes = [structs.replace(own, arrival_rate=rate) for own, rate in zip(demands, rates, strict=False)]
+    return ForecastInput(config, classes, neighbours, variation)
