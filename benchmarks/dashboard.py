@@ -19,12 +19,12 @@ from statistics import median
 import zmq
 
 import fogward
-from fognode.config.node import read_config
-from fognode.connection.shell import NodeShell, Uplink
+from fognode.config.configuration import read_configuration
+from fognode.connection.shell import NodeShell
+from fognode.connection.uplink import uplink_of
 from fogward.planning.cluster.nodes import SOCKETS_PER_NODE
 from fogward.planning.report import write_report
 from fogward.scenario.generate import generated_city, random_network
-from protocol.keys import KeyPair
 from protocol.runtime.process import raise_file_limit
 from tests.coordinator.dashboard.browser import DESK, PHONE, Tab, chromium
 from tests.daemons import Cluster, wait_for
@@ -69,10 +69,8 @@ def host_nodes(config_files):
         context = zmq.Context()
         context.set(zmq.MAX_SOCKETS, SOCKETS_PER_NODE * len(config_files))
         for path in config_files:
-            config = read_config(path)
-            keys = KeyPair.read(path.with_name(config.secret_key_file))
-            uplink = Uplink(f"tcp://{config.coordinator}", bytes.fromhex(config.coordinator_key), keys)
-            NodeShell(context, config.profile(), uplink, lambda routes: None)
+            config = read_configuration(path)
+            NodeShell(context, config.profiles, uplink_of(config))
         await asyncio.Future()
 
     logging.disable()

@@ -1,23 +1,19 @@
 """node.toml. The site's values are top-level keys, named as the columns of nodes.csv are."""
 
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from msgspec import Meta, Struct, structs
+from msgspec import Meta, Struct
 
-from fognode.config.matching import Match, never_matched
-from fognode.config.proxy import ProxyTable, StaticConfig, static_config
-from fognode.config.services import SITE_WIDE, Command, ServiceTable, Span, Url, check_names
-from fognode.config.stated import FIRST_GUESSES, Stated
-from fognode.model.profile import NO_LINK_MS, Profile
+from fognode.config.proxy import ProxyTable
+from fognode.config.services import Command, ServiceTable, Span, Url, check_names
 from fognode.model.site import Gain, Milliseconds, Price, Rate, Site, Workers
 from protocol.errors import InputError
 from protocol.joining import MOST_CHOSEN
 from protocol.keys import KeyText
 from protocol.messages import Privacy
-from protocol.names import DEFAULT, MAX_NODES, MAX_SERVICES, about_service, name_fault
+from protocol.names import MAX_NODES, MAX_SERVICES, name_fault
 from protocol.runtime.settings import Address, Addresses, FileName, Http, Log, read_toml, settings_of
 
 CONFIG_FORMAT = 1
@@ -101,7 +97,7 @@ class NodeConfig(Site, frozen=True, kw_only=True):
             raise ValueError(
                 "[proxy] has nowhere to send a request; give it a service or a cloud, or add links"
             )
-        if self.proxy and self.proxy.mode == "observe" and not (self.services or self.table or self.observes):
+        if self.proxy and self.proxy.mode == "observe" and not (self.services or self.proxy.service):
             raise ValueError('proxy.mode is "observe", which sends every request to proxy.service; give one')
         if self.discovery and not (self.proxy and self.proxy.peer_listen):
             raise ValueError("[discovery] links this site's proxy to others; give peer_listen in [proxy]")
@@ -148,11 +144,6 @@ class NodeConfig(Site, frozen=True, kw_only=True):
             )
 
     @property
-    def observes(self) -> bool:
-        """A service with no server here has to be sent elsewhere, whatever the mode."""
-        return self.proxy is not None and self.proxy.mode == "observe" and bool(self.proxy.service)
-
-    @property
     def coordinators(self) -> tuple[str, ...]:
         return (self.coordinator,) if isinstance(self.coordinator, str) else self.coordinator
 
@@ -163,141 +154,9 @@ class NodeConfig(Site, frozen=True, kw_only=True):
             return not self.services or self.arrival_rate is not None
         return not self.services or bool(self.proxy.service or self.proxy.cloud)
 
-    @property
-    def table(self) -> ServiceTable | None:
-        """The entry of [[services]] that this was made from."""
-        return None
-
-    def each_service(self) -> dict[str, "NodeConfig"]:
-        """The settings as each service sees them, in the order of matching. Raises ValueError."""
-        if not self.services:
-            return {DEFAULT: self}
-        tables = list(self.services)
-        if self.has_default and all(table.name != DEFAULT for table in tables):
-            tables.append(ServiceTable(name=DEFAULT))
-        tables.sort(key=lambda table: table.name == DEFAULT and table.match.covers(Match()))
-        return {table.name: self._for(table) for table in tables}
-
-    def _for(self, table: ServiceTable) -> "ServiceConfig":
-        """What the file says of a service outside [[services]] is the default one's, or else everyone's."""
-        shared = table.name == DEFAULT or not self.has_default
-
-        def values(whole: Struct) -> dict[str, Any]:
-            kept = structs.asdict(whole).items()
-            own = {key for key in ServiceTable.__struct_fields__ if key not in SITE_WIDE}
-            return {key: value for key, value in kept if shared or key not in own} | table.stated(type(whole))
-
-        site: dict[str, Any] = values(self) | {
-            "services": (),
-            "proxy": self.proxy and ProxyTable(**values(self.proxy)),
-        }
-        if self.proxy is None:
-            site["service_rate"] = site.get("service_rate") or 0.0
-            site["arrival_rate"] = site.get("arrival_rate") or 0.0
-        try:
-            return ServiceConfig(**site, entry=table)
-        except ValueError as error:
-            raise ValueError(about_service(table.name, str(error))) from None
-
-    def warnings(self) -> list[str]:
-        """Of rules that can never match."""
-        if self.proxy is None:
-            return []
-        tables = [own.table for own in self.each_service().values() if own.table]
-        return [*never_matched("service", [(table.name, table.match) for table in tables])] + [
-            about_service(table.name, text)
-            for table in tables
-            for text in never_matched("class", [(own.name, own.match) for own in table.classes])
-        ]
-
-    def stated(self) -> Stated:
-        values: dict[str, Any] = {field.name: getattr(self, field.name) for field in structs.fields(Site)}
-        guesses: dict[str, Any] = {key: guess for key, guess in FIRST_GUESSES.items() if values[key] is None}
-        if "service_rate" in guesses:
-            guesses["service_rate"] *= self.workers or 1
-        has_service = self.proxy is None or bool(self.proxy.service)
-        values |= guesses
-        if not has_service:
-            values["service_rate"] = 0.0
-        unknown = frozenset(guesses if self.proxy else ())
-        has_cloud = self.proxy is None or self.proxy.cloud is not None
-        classes = (
-            self.table.all_classes
-            if self.table and (self.table.classes or self.table.name != DEFAULT)
-            else ()
-        )
-        return Stated(
-            site=Site(**values),
-            unknown=unknown,
-            rtt_ms={link.node: link.rtt_ms for link in self.links},
-            inbound_only=frozenset(link.node for link in self.links if link.direction == "in"),
-            addresses={link.node: (link.address,) for link in self.links if link.address},
-            observes=self.observes,
-            has_service=has_service,
-            has_cloud=has_cloud,
-            demands=tuple(own.demand(has_cloud) for own in classes),
-            unknown_classes=frozenset(own.name for own in classes if own.arrival_rate is None),
-            link_prices={link.node: link.price for link in self.links if link.price},
-        )
-
-    def profile(self) -> Profile:
-        rtt_ms = {link.node: NO_LINK_MS if link.rtt_ms is None else link.rtt_ms for link in self.links}
-        pinned: list[Link | MaskPeer] = [*self.links, *self.mask_peers]
-        stated = self.stated()
-        senders = [link for link in self.links if link.direction != "out"]
-        return Profile(
-            site=stated.site,
-            sources={
-                link.node: rtt_ms[link.node] for link in senders if stated.site.service_rate or not self.table
-            },
-            demands=stated.demands,
-            link_prices=stated.link_prices,
-            targets=tuple(link.node for link in self.links if link.direction != "in"),
-            privacy=self.privacy,
-            pinned_keys={peer.node: bytes.fromhex(peer.public_key) for peer in pinned if peer.public_key},
-            min_mask_peers=self.min_mask_peers if self.privacy == "sealed" else 0,
-        )
-
-    def wiring(self, path: Path) -> StaticConfig | None:
-        """Of the proxy, if there is one. `path` is the file that this was read from."""
-        addresses = {link.node: link.address for link in self.links if link.address}
-        if self.proxy is None:
-            return None
-        wiring = static_config(self.proxy, self.id, addresses, path)
-        if (table := self.table) is not None:
-            classes = zip((own.match for own in table.all_classes), self.stated().demands, strict=False)
-            return replace(
-                wiring, name=table.name, match=table.match, classes=tuple(classes) if table.classes else ()
-            )
-        if not self.services:
-            return wiring
-        services = []
-        for name, own in self.each_service().items():
-            try:
-                services.append(own.wiring(path))
-            except InputError as error:
-                raise InputError(about_service(name, str(error).replace(": proxy.", ": "))) from None
-        return replace(wiring, service=None, cloud=None, services=tuple(filter(None, services)))
-
-
-class ServiceConfig(NodeConfig, frozen=True, kw_only=True):
-    """node.toml as it would be if one of its [[services]] were all that the site had."""
-
-    entry: ServiceTable
-
-    @property
-    def table(self) -> ServiceTable:
-        return self.entry
-
 
 def read_config(path: Path) -> NodeConfig:
     values = read_toml(path, CONFIG_FORMAT)
     if "listen" in values and not values.keys() & {"id", "coordinator"}:
         raise InputError(f"{path} holds a coordinator's settings; give a site's node.toml")
-    config = settings_of(values, NodeConfig, path)
-    try:
-        config.each_service()
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from None
-    config.wiring(path)
-    return config
+    return settings_of(values, NodeConfig, path)

@@ -2,8 +2,8 @@
 
 import ipaddress
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 
@@ -12,7 +12,7 @@ from msgspec import Meta, Struct
 from fognode.config.addresses import Address, is_plain_path, parse_address
 from fognode.config.matching import Match
 from fognode.model.demand import Demand
-from fognode.model.measurements import Label
+from fognode.model.measurements import Destination, Label, Tier
 from protocol.errors import InputError
 from protocol.names import DEFAULT
 
@@ -106,124 +106,148 @@ class CheckSettings(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class StaticConfig:
-    """Where a site's proxy listens and whom it can reach. A change here needs HAProxy to be reloaded.
-
-    A site that names its services has a wiring for each in `services`, and no server or cloud of its own.
-    """
-
-    site: str
-    listen: Address
-    peer_listen: Address | None
-    service: Pool | None
+class ProxiedService:
+    name: str
+    match: Match
+    classes: tuple[tuple[Match, Demand], ...]  # the last takes every request that is left
+    server: Pool | None
     cloud: Pool | None
-    neighbours: dict[str, Address]
     protocol: Protocol
-    directory: Path
     health: CheckSettings
     timeout_ms: int
+
+    @property
+    def labels(self) -> list[Label]:
+        return [Label(self.name, demand.name) for _, demand in self.classes]
+
+    @property
+    def pools(self) -> dict[Tier, Pool]:
+        return {tier: pool for tier, pool in ((Tier.LOCAL, self.server), (Tier.CLOUD, self.cloud)) if pool}
+
+
+@dataclass(frozen=True, kw_only=True)
+class StaticConfig:
+    """Where a site's proxy listens and whom it can reach. A change here needs HAProxy to be reloaded."""
+
+    id: str
+    listen: Address
+    peer_listen: Address | None
+    neighbours: dict[str, Address]
+    directory: Path
     certificate: Path | None
     trusted_proxies: tuple[str, ...]
     tls: PeerTls | None
     access_log: Path | None
-    services: tuple["StaticConfig", ...] = ()
-    name: str | None = None  # of one of those
-    match: Match = _EVERYTHING
-    classes: tuple[tuple[Match, Demand], ...] = ()  # the last takes every request that is left
-
-    @property
-    def each_service(self) -> tuple["StaticConfig", ...]:
-        return self.services or (self,)
+    # A file with [[services]] has a gateway that sorts requests among them. Any other saves that hop.
+    gateway_timeout_ms: int | None
+    services: tuple[ProxiedService, ...] = ()
 
     @property
     def labels(self) -> list[Label]:
-        """Each class of each service, in order."""
-        return [
-            Label(own.name or DEFAULT, name)
-            for own in self.each_service
-            for name in [demand.name for _, demand in own.classes] or [DEFAULT]
-        ]
-
-    @property
-    def upstreams(self) -> list[Pool]:
-        return [upstream for upstream in (self.service, self.cloud) if upstream is not None]
-
-    @property
-    def service_addresses(self) -> list[str]:
-        return sorted(map(str, self.service.addresses)) if self.service else []
+        return [label for own in self.services for label in own.labels]
 
     @property
     def tls_files(self) -> dict[str, Path]:
         """By their keys."""
-        found = {"certificate": self.certificate} | {f"{each.key}_ca": each.ca for each in self.upstreams}
+        found = {"certificate": self.certificate}
         if self.tls is not None:
             found |= {"tls.certificate": self.tls.certificate, "tls.ca": self.tls.ca}
         for own in self.services:
-            found |= {f"{each.key}_ca of {own.name!r}": each.ca for each in own.upstreams}
+            whose = f" of {own.name!r}" if self.gateway_timeout_ms else ""
+            found |= {f"{pool.key}_ca{whose}": pool.ca for pool in own.pools.values()}
         return {key: path for key, path in found.items() if path is not None}
 
+    def destinations(self, service: ProxiedService) -> dict[Destination, tuple[Address, ...]]:
+        found: dict[Destination, tuple[Address, ...]] = {
+            to: pool.addresses for to, pool in service.pools.items()
+        }
+        found.update((name, (address,)) for name, address in self.neighbours.items())
+        return found
 
-def static_config(table: ProxyTable, site: str, neighbours: Mapping[str, str], file: Path) -> StaticConfig:
-    """Check `table` and the neighbours' addresses. Relative paths start from the folder of `file`."""
 
-    def path(key: str, text: str) -> Path:
-        if not text.isprintable():
-            raise InputError(f"{file}: proxy.{key} has a control character; remove it")
-        return (file.parent / text).absolute()
-
-    def pem(key: str, text: str) -> Path:
-        if not path(key, text).is_file():
-            raise InputError(f"{file}: proxy.{key} is {text!r}, which is not a file; give a PEM file")
-        return path(key, text)
-
-    def log_file(text: str) -> Path:
-        if text != "-" and (
-            path("access_log", text).is_dir() or not path("access_log", text).parent.is_dir()
-        ):
-            raise InputError(
-                f'{file}: proxy.access_log is {text!r}; give a file in a folder that exists, or "-"'
-            )
-        return STANDARD_OUTPUT if text == "-" else path("access_log", text)
-
-    def upstream(
-        key: str, given: str | tuple[str, ...] | None, ca: str | None, host: str | None
-    ) -> Pool | None:
-        texts = [given] if isinstance(given, str) else given or ()
-        where = f"{file}: proxy.{key}"
-        addresses = [parse_address(text, where, may_be_https=True, may_be_unix=True) for text in texts]
-        authority = None if ca is None else pem(f"{key}_ca", ca)
-        return Pool(key, tuple(dict.fromkeys(addresses)), authority, host) if addresses else None
-
-    directory = path("directory", table.directory)
+def static_config(
+    table: ProxyTable, site: str, neighbours: Mapping[str, str], file: Path, has_gateway: bool = False
+) -> StaticConfig:
+    """With no services yet. Relative paths start from the folder of `file`."""
+    directory, peer_listen, tls = _path("directory", table.directory, file), table.peer_listen, table.tls
     if not is_plain_path(str(directory), LONGEST_DIRECTORY):
         raise InputError(
             f"{file}: HAProxy cannot keep its sockets in {directory}; set proxy.directory to a path "
             f"of at most {LONGEST_DIRECTORY} bytes with no comma or $, such as /var/lib/fogward/haproxy"
         )
-    peer_listen, tls = table.peer_listen, table.tls
-    wiring = StaticConfig(
-        site=site,
+    static = StaticConfig(
+        id=site,
         listen=parse_address(table.listen, f"{file}: proxy.listen"),
         peer_listen=None if peer_listen is None else parse_address(peer_listen, f"{file}: proxy.peer_listen"),
-        service=upstream("service", table.service, table.service_ca, None),
-        cloud=upstream("cloud", table.cloud, table.cloud_ca, table.cloud_host),
         neighbours={
             name: parse_address(text, f"{file}: the address of the link to {name}")
             for name, text in sorted(neighbours.items())
         },
-        protocol=table.protocol,
         directory=directory,
+        certificate=None if table.certificate is None else _pem("certificate", table.certificate, file),
+        trusted_proxies=tuple(_network(text, file) for text in table.trusted_proxies),
+        tls=None
+        if tls is None
+        else PeerTls(_pem("tls.certificate", tls.certificate, file), _pem("tls.ca", tls.ca, file)),
+        access_log=None if table.access_log is None else _log_file(table.access_log, file),
+        gateway_timeout_ms=round(table.timeout_ms) if has_gateway else None,
+    )
+    if static.peer_listen == static.listen:
+        raise InputError(f"{file}: proxy.listen and proxy.peer_listen are the same; give each its own port")
+    for name, address in static.neighbours.items():
+        _refuse_loop(static, f"{file}: the link to {name}", address)
+    return static
+
+
+def with_service(
+    static: StaticConfig,
+    table: ProxyTable,
+    file: Path,
+    name: str = DEFAULT,
+    match: Match = _EVERYTHING,
+    classes: Sequence[tuple[Match, Demand]] = (),
+) -> StaticConfig:
+    def pool(key: str, given: str | tuple[str, ...] | None, ca: str | None, host: str | None) -> Pool | None:
+        texts, where = [given] if isinstance(given, str) else given or (), f"{file}: proxy.{key}"
+        addresses = [parse_address(text, where, may_be_https=True, may_be_unix=True) for text in texts]
+        for address in addresses:
+            _refuse_loop(static, where, address)
+        authority = None if ca is None else _pem(f"{key}_ca", ca, file)
+        return Pool(key, tuple(dict.fromkeys(addresses)), authority, host) if addresses else None
+
+    service = ProxiedService(
+        name=name,
+        match=match,
+        classes=tuple(classes or [(_EVERYTHING, Demand(arrival_rate=0.0, cloud=table.cloud is not None))]),
+        server=pool("service", table.service, table.service_ca, None),
+        cloud=pool("cloud", table.cloud, table.cloud_ca, table.cloud_host),
+        protocol=table.protocol,
         health=CheckSettings(
             table.health_path or "/", _statuses(table, file), round(table.health_timeout_ms)
         ),
         timeout_ms=round(table.timeout_ms),
-        certificate=None if table.certificate is None else pem("certificate", table.certificate),
-        trusted_proxies=tuple(_network(text, file) for text in table.trusted_proxies),
-        tls=None if tls is None else PeerTls(pem("tls.certificate", tls.certificate), pem("tls.ca", tls.ca)),
-        access_log=None if table.access_log is None else log_file(table.access_log),
     )
-    _refuse_loops(wiring, file)
-    return wiring
+    return replace(static, services=(*static.services, service))
+
+
+def _path(key: str, text: str, file: Path) -> Path:
+    if not text.isprintable():
+        raise InputError(f"{file}: proxy.{key} has a control character; remove it")
+    return (file.parent / text).absolute()
+
+
+def _pem(key: str, text: str, file: Path) -> Path:
+    if not (path := _path(key, text, file)).is_file():
+        raise InputError(f"{file}: proxy.{key} is {text!r}, which is not a file; give a PEM file")
+    return path
+
+
+def _log_file(text: str, file: Path) -> Path:
+    if text == "-":
+        return STANDARD_OUTPUT
+    if (path := _path("access_log", text, file)).is_dir() or not path.parent.is_dir():
+        raise InputError(f'{file}: proxy.access_log is {text!r}; give a file in a folder that exists, or "-"')
+    return path
 
 
 def _statuses(table: ProxyTable, file: Path) -> tuple[range, ...]:
@@ -251,15 +275,8 @@ def _network(text: str, file: Path) -> str:
         ) from None
 
 
-def _refuse_loops(wiring: StaticConfig, file: Path) -> None:
-    others = [(f"proxy.{each.key}", address) for each in wiring.upstreams for address in each.addresses]
-    others += [(f"the link to {name}", address) for name, address in wiring.neighbours.items()]
-    if wiring.peer_listen == wiring.listen:
-        raise InputError(f"{file}: proxy.listen and proxy.peer_listen are the same; give each its own port")
-    for own in filter(None, (wiring.listen, wiring.peer_listen)):
-        hosts = {own.host}
-        if own.host in ("0.0.0.0", "::", "127.0.0.1", "localhost"):
-            hosts |= {"127.0.0.1", "localhost"}
-        for what, address in others:
-            if address.port == own.port and address.host in hosts:
-                raise InputError(f"{file}: {what} is {address}, where this proxy listens; give another port")
+def _refuse_loop(static: StaticConfig, what: str, address: Address) -> None:
+    for own in filter(None, (static.listen, static.peer_listen)):
+        is_here = own.host in ("0.0.0.0", "::", "127.0.0.1", "localhost")
+        if address.port == own.port and address.host in (own.host, *("127.0.0.1", "localhost") * is_here):
+            raise InputError(f"{what} is {address}, where this proxy listens; give another port")

@@ -24,7 +24,7 @@ class Stated:
     unknown: frozenset[str]
     rtt_ms: dict[str, float | None]  # of each link, in either direction; None if it is to be measured
     inbound_only: frozenset[str] = frozenset()  # links that this site may not send work over
-    addresses: dict[Destination, tuple[str, ...]] = field(default_factory=dict)
+    addresses: dict[Destination, tuple[str, ...]] = field(default_factory=dict)  # if there is a proxy
     observes: bool = False
     has_service: bool = True
     has_cloud: bool = True

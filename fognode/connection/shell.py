@@ -2,7 +2,7 @@
 
 import logging
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Container, Mapping
 from functools import partial
 
 import zmq
@@ -22,28 +22,21 @@ from protocol.runtime.writer import Writer
 from protocol.sockets import Contact
 from protocol.traffic import Report
 
-__all__ = ["NodeShell", "ServiceShell", "Uplink"]
-
 log = logging.getLogger("fognode")
 
 _WITHOUT_STORE = "until it is stored, this node takes no lease that it might forget in a restart"
 
 
 class ServiceShell:
-    """One service's state machine on a node's connection. `on_routes` is told when its routes change."""
+    """One service's state machine on a node's connection."""
 
-    def __init__(
-        self, machine: NodeMachine, on_routes: Callable[[Routes], None], act: Callable[[], None]
-    ) -> None:
-        self.machine, self.on_routes, self._act = machine, on_routes, act
+    def __init__(self, machine: NodeMachine, act: Callable[[], None]) -> None:
+        self.machine, self._act = machine, act
         self.hold_seconds: float | None = None  # as it last asked to have stored
 
-    def update(self, profile: Profile) -> None:
+    def update(self, profile: Profile, is_available: bool = True) -> None:
+        self.machine.set_available(is_available, now())
         self.machine.update(profile, now())
-        self._act()
-
-    def set_available(self, available: bool) -> None:
-        self.machine.set_available(available, now())
         self._act()
 
     def confirm(self, routes: Routes | None) -> None:
@@ -61,40 +54,39 @@ class ServiceShell:
         self._act()
 
 
-class NodeShell(ServiceShell):
-    """A node's connection to its coordinator, and the default service on it, which every node has.
+class NodeShell:
+    """A node's connection to its coordinator. `profiles` are by service, and must include the default.
 
-    With `enforced`, no plan is acknowledged until `confirm` shows that the proxy has it. `remember`
-    stores the `hold_seconds` for the next start; it is called on a thread, and may raise FogwardError.
+    For the `enforced` services, no plan is acknowledged until `confirm` shows that the proxy has it.
+    `remember` stores the `hold_seconds` for the next start; it runs on a thread, and may raise FogwardError.
     """
 
     def __init__(
         self,
         context: "zmq.Context[zmq.Socket[bytes]]",
-        profile: Profile,
+        profiles: Mapping[str, Profile],
         uplink: Uplink,
-        on_routes: Callable[[Routes], None],
+        on_routes: Callable[[str, Routes], None] = lambda service, routes: None,
         remember: Callable[[float], None] | None = None,
         hold_seconds: float = 0.0,
-        enforced: bool = False,
+        enforced: Container[str] = (),
     ) -> None:
-        self._keys, self._recalled = uplink.keys, hold_seconds if remember else None
-        super().__init__(self._new_machine(profile, enforced), on_routes, self._carry_out)
-        self.services: dict[str, ServiceShell] = {DEFAULT: self}
-        self.unsent = 0
+        self._recalled, self._on_routes = hold_seconds if remember else None, on_routes
+        self.services: dict[str, ServiceShell] = {}
+        for name in sorted(profiles, key=DEFAULT.__ne__):  # a coordinator meets a node by its default service
+            # Each has a session of its own, so no two services share a key or a mask in a sealed solve.
+            session = secrets.randbits(53) | 1 << 52
+            machine = NodeMachine(
+                profiles[name], uplink.keys, session, now(), self._recalled, name in enforced
+            )
+            self.services[name] = ServiceShell(machine, self._act)
+        self._default, self.unsent = self.services[DEFAULT].machine, 0
         self.on_neighbours: Callable[[bytes], None] = lambda data: None  # the answer to `announce`
         self._context = context
         self._writer = Writer[float](partial(off_loop, remember or _forget), self._stored, _WITHOUT_STORE)
         self._timer = Timer(self._ring)
         self._connections = Connections(context, uplink, self._receive, self._greet)
         self._timer.set(now())
-
-    def add_service(
-        self, name: str, profile: Profile, on_routes: Callable[[Routes], None], enforced: bool = False
-    ) -> ServiceShell:
-        """Take part in the plans of one more service. Call this before the event loop next runs."""
-        self.services[name] = ServiceShell(self._new_machine(profile, enforced), on_routes, self._carry_out)
-        return self.services[name]
 
     @property
     def contact(self) -> Contact | None:
@@ -107,7 +99,7 @@ class NodeShell(ServiceShell):
 
     def report(self, report: Report) -> None:
         """Have the default service's heartbeats carry the whole site's `report`."""
-        self.machine.report = report
+        self._default.report = report
 
     def announce(self, data: bytes) -> None:
         self._connections.send_to_all(data)
@@ -125,11 +117,6 @@ class NodeShell(ServiceShell):
         self._writer.close()
         self._connections.close(linger_ms=500)
 
-    def _new_machine(self, profile: Profile, enforced: bool) -> NodeMachine:
-        """Each has a session of its own, so no two services share a key or a mask in a sealed solve."""
-        session = secrets.randbits(53) | 1 << 52
-        return NodeMachine(profile, self._keys, session, now(), self._recalled, enforced)
-
     def _greet(self) -> None:
         for service in self.services.values():
             service.machine.greet(now())
@@ -140,7 +127,7 @@ class NodeShell(ServiceShell):
             self.on_neighbours(data)
             return
         name, data = addressed(data)
-        machine = self.services.get(name, self).machine
+        machine = self.services[name].machine if name in self.services else self._default
         before = machine.lease
         machine.receive(data, now())
         if machine.lease is not before or before is None:
@@ -154,16 +141,16 @@ class NodeShell(ServiceShell):
         self._act()
 
     def _ring(self) -> None:
-        self._connections.renew_if_silent(self.machine.silence_seconds)
+        self._connections.renew_if_silent(self._default.silence_seconds)
         for service in self.services.values():
             service.machine.tick(now())
         self._act()
 
-    def _carry_out(self) -> None:
+    def _act(self) -> None:
         for name, service in self.services.items():
             for effect in service.machine.drain():
                 if isinstance(effect, Routes):
-                    service.on_routes(effect)
+                    self._on_routes(name, effect)
                 elif isinstance(effect, Remember):
                     service.hold_seconds = effect.hold_seconds
                     self._writer.submit(self._longest_hold())

@@ -10,6 +10,7 @@ from functools import partial
 
 import zmq
 
+from fognode.config.configuration import Configuration
 from protocol.keys import KeyPair
 from protocol.runtime.settings import split_address
 from protocol.runtime.tasks import off_loop
@@ -53,6 +54,12 @@ class Uplink:
     coordinator_key: bytes
     keys: KeyPair
     replicas: tuple[str, ...] = ()
+
+
+def uplink_of(config: Configuration) -> Uplink:
+    first, *others = (f"tcp://{address}" for address in config.node.coordinators)
+    keys = KeyPair.read(config.path.parent / config.node.secret_key_file)
+    return Uplink(first, bytes.fromhex(config.node.coordinator_key), keys, tuple(others))
 
 
 class Connections:

@@ -80,12 +80,12 @@ class NodeMetrics(Collector):
 
 def _orders(services: Mapping[str, Service]) -> tuple[bool, bool]:
     """Whether some service is only observed, and whether the site is drained."""
-    routers = [service.router for service in services.values()]
-    return any(router.is_observing for router in routers), any(router.is_drained for router in routers)
+    states = [service.state for service in services.values()]
+    return any(state.is_observing for state in states), any(state.is_drained for state in states)
 
 
 def _model(service: Service) -> ModelView:
-    return model_view(service.router, service.sharing, now())
+    return model_view(service.state, now())
 
 
 def _model_metrics(model: ModelView) -> Iterator[Metric]:
@@ -133,14 +133,14 @@ def node_api(shell: NodeShell, services: Mapping[str, Service], metering: Meteri
 
     async def routes(request: web.Request) -> web.Response:
         service = chosen(request)
-        about = {"sharing": service.sharing, "service": service.name, "services": list(services)}
+        about = {"sharing": service.state.sharing, "service": service.name, "services": list(services)}
         return json_response(structs.asdict(service.routes) | about)
 
     async def model(request: web.Request) -> web.Response:
         return json_response(_model(chosen(request)))
 
     async def traffic(_request: web.Request) -> web.Response:
-        observes = any(service.router.stated.observes for service in services.values())
+        observes = any(service.state.stated.observes for service in services.values())
         return json_response(traffic_view(metering, observes, _orders(services)[1]))
 
     handlers = {"/v1/routes": routes, "/v1/model": model, "/v1/traffic": traffic}

@@ -5,7 +5,7 @@ The command sends one word on each connection, and the node answers with a `Prog
 
 import asyncio
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Literal
@@ -13,12 +13,17 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
+from fognode.model.measurements import Tier
+from fognode.routing.state import RoutingState
+from fognode.telemetry.events import title_of
 from protocol.errors import FogwardError
 from protocol.runtime.files import write_atomically
 from protocol.runtime.tasks import off_loop
+from protocol.runtime.timer import now
 
 SOCKET_NAME = "node.sock"  # in the proxy's folder
 ANSWER_SECONDS = 10.0
+QUIET_SECONDS = 1.5  # with no request, after which every neighbour has heard of a drain and acted on it
 
 Order = Literal["look", "drain", "undo"]
 
@@ -31,34 +36,20 @@ class Progress(Struct, frozen=True, kw_only=True):
     idle: bool  # it has none, and none has come lately
     fault: str | None = None  # why the order was not carried out
 
-    @classmethod
-    def of_all(cls, each: list["Progress"]) -> "Progress":
-        """Several servers as one. Their work has somewhere to go only if that of each has."""
-        running = [own.running for own in each if own.running is not None]
-        places = [own.elsewhere for own in each]
-        return cls(
-            drained=all(own.drained for own in each),
-            observing=any(own.observing for own in each),
-            elsewhere=sorted({place for own in places for place in own}) if all(places) else [],
-            running=sum(running) if running else None,
-            idle=all(own.idle for own in each),
-        )
-
-
-def drain_mark(state_file: Path) -> Path:
-    """The file that exists while the server is drained."""
-    return state_file.with_name(f"{state_file.stem}-drained")
-
 
 class DrainSocket:
     """`on_change` is called once the mark has been stored or removed."""
 
     def __init__(
-        self, directory: Path, mark: Path, progress: Callable[[], Progress], on_change: Callable[[bool], None]
+        self, directory: Path, mark: Path, states: Sequence[RoutingState], on_change: Callable[[bool], None]
     ) -> None:
-        self._path, self._mark = directory / SOCKET_NAME, mark
-        self._progress, self._on_change = progress, on_change
-        self._one_at_a_time = asyncio.Lock()
+        self._path, self._mark, self._states, self._on_change = (
+            directory / SOCKET_NAME,
+            mark,
+            states,
+            on_change,
+        )
+        self._one_at_a_time, self._ordered_at = asyncio.Lock(), now()
 
     async def start(self, stack: AsyncExitStack) -> None:
         stack.callback((await asyncio.start_unix_server(self._answer, self._path)).close)
@@ -69,7 +60,7 @@ class DrainSocket:
             order, fault = (await asyncio.wait_for(reader.readline(), ANSWER_SECONDS)).strip(), None
             if order in (b"drain", b"undo"):
                 fault = await self._store(order == b"drain")
-            writer.write(msgspec.json.encode(msgspec.structs.replace(self._progress(), fault=fault)))
+            writer.write(msgspec.json.encode(self._progress(fault)))
             await writer.drain()
 
     async def _store(self, drained: bool) -> str | None:
@@ -81,8 +72,24 @@ class DrainSocket:
                     await off_loop(self._mark.unlink, True)
             except OSError as error:
                 return f"the node cannot change {self._mark}: {error.strerror}; nothing was changed"
-            self._on_change(drained)
+            if drained != self._states[0].is_drained:
+                self._ordered_at = now()
+                self._on_change(drained)
         return None
+
+    def _progress(self, fault: str | None) -> Progress:
+        """Of the services with a server here. Their work has somewhere to go only if that of each has."""
+        states = [own for own in self._states if own.stated.has_service] or self._states
+        places = [{title_of(to, own) for to in own.usable - own.ejected - {Tier.LOCAL}} for own in states]
+        running = [own.stats.present for own in states if own.stats]
+        return Progress(
+            drained=states[0].is_drained,
+            observing=any(own.stated.observes for own in states),
+            elsewhere=sorted(set().union(*places)) if all(places) else [],
+            running=sum(running) if running else None,
+            idle=all(own.read_at >= max(own.in_use_at, self._ordered_at) + QUIET_SECONDS for own in states),
+            fault=fault,
+        )
 
 
 class NodeAbsent(FogwardError):

@@ -1,5 +1,6 @@
-"""The node daemon: it reads its settings, dials the coordinator, and starts its service and HTTP routes."""
+"""The node daemon: it reads its settings, dials the coordinator, and starts its services and HTTP routes."""
 
+import asyncio
 import logging
 from contextlib import AsyncExitStack
 from functools import partial
@@ -8,17 +9,19 @@ from typing import TYPE_CHECKING
 
 import zmq
 
-from fognode.config.node import NodeConfig, read_config
-from fognode.connection.shell import NodeShell, Uplink
+from fognode.config.configuration import Configuration, read_configuration, resolve
+from fognode.config.node import NodeConfig
+from fognode.connection.shell import NodeShell
+from fognode.connection.uplink import uplink_of
 from fognode.control.routes import Routes
-from fognode.daemon.drain import DrainSocket, Progress, drain_mark
+from fognode.daemon.drain import DrainSocket
 from fognode.daemon.reconciler import Reconciler
 from fognode.daemon.service import Service
 from fognode.discovery.agent import Discovering
+from fognode.haproxy.runtime.preflight import check_files
+from fognode.storage.learned import drain_mark
 from fognode.storage.state import recall_hold, remember_hold
 from protocol.errors import InputError
-from protocol.keys import KeyPair
-from protocol.names import DEFAULT
 from protocol.runtime.logs import configure_logging
 from protocol.runtime.settings import require_unchanged
 
@@ -32,119 +35,99 @@ class NodeDaemon:
     """See `protocol.runtime.lifecycle.Daemon`."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._folder = path, path.parent
-        self._config = read_config(path)
-        self._uplink = self._uplink_of(self._config)
+        self._file = read_configuration(path)  # as it was last read, before discovery adds to it
+        self._uplink = uplink_of(self._file)
         self._services: dict[str, Service] = {}
-        self._steering: Reconciler | None = None
+        self._reconciler: Reconciler | None = None
         self._http: HttpServer | None = None
         self._discovering: Discovering | None = None
-        configure_logging(self._config.log)
-        self._hold_seconds = recall_hold(self._folder / self._config.state_file)
+        configure_logging(self._file.node.log)
+        self._hold_seconds = recall_hold(self._file.state_file)
 
     async def start(self, stack: AsyncExitStack) -> None:
-        if self._config.discovery is not None:
-            self._discovering = Discovering(self._config, self._path, self._uplink.keys.public, self._relink)
-        config = self._applied(self._config)
+        if self._file.node.discovery is not None:
+            self._discovering = Discovering(
+                self._file.node, self._file.path, self._uplink.keys.public, self._relink
+            )
+        config, changed = self._with_links(self._file), asyncio.Event()
+        node, remember = config.node, partial(remember_hold, config.state_file)
         context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         stack.callback(context.term)
-        remember = partial(remember_hold, self._folder / config.state_file)
-        each, enforced = config.each_service(), config.proxy is not None
-        self._shell = shell = NodeShell(
-            context,
-            each[DEFAULT].profile() if DEFAULT in each else config.profile().idle(),
-            self._uplink,
-            partial(self._reroute, DEFAULT),
-            remember,
-            self._hold_seconds,
-            enforced=enforced and DEFAULT in each,
+        enforced = config.services if config.proxy else ()
+        shell = NodeShell(
+            context, config.profiles, self._uplink, self._reroute, remember, self._hold_seconds, enforced
         )
+        self._shell = shell
         stack.callback(shell.close)
-        for name, own in each.items():
-            if name != DEFAULT:
-                shell.add_service(name, own.profile(), partial(self._reroute, name), enforced)
-            self._services[name] = Service(name, own, self._path, shell.services[name])
-        if (wiring := config.wiring(self._path)) is not None:
-            self._steering = Reconciler(wiring, self._services)
-            self._steering.on_report = shell.report
+        self._services = {
+            name: Service(name, config, shell.services[name], changed) for name in config.services
+        }
+        if config.proxy is not None:
+            self._reconciler = Reconciler(config, self._services, changed, self._apply, shell.report)
         if self._discovering is not None:
             self._discovering.start(stack, shell)
-        if config.http is not None:
+        if node.http is not None:
             from fognode.daemon.admin import node_api
 
             self._http = node_api(
-                self._shell, self._services, self._steering.metering if self._steering else None
+                shell, self._services, self._reconciler.metering if self._reconciler else None
             )
-            await self._http.start(config.http, self._folder)
+            await self._http.start(node.http, config.path.parent)
             stack.push_async_callback(self._http.stop)
-        log.info(
-            "node %r started, with %d links, at %s privacy", config.id, len(config.links), config.privacy
-        )
-        if self._steering is not None:
-            mark = drain_mark(self._folder / config.state_file)
-            await DrainSocket(self._steering.wiring.directory, mark, self._progress, self._drain).start(stack)
-            self._steering.start(stack)
+        log.info("node %r started, with %d links, at %s privacy", node.id, len(node.links), node.privacy)
+        if self._reconciler is not None and config.proxy is not None:
+            states = [service.state for service in self._services.values()]
+            await DrainSocket(
+                config.proxy.directory, drain_mark(config.state_file), states, self._drain
+            ).start(stack)
+            self._reconciler.start(stack)
         for service in self._services.values():
             service.start(stack)
         _warn(config)
 
     def reload(self) -> None:
-        config = read_config(self._path)
-        _require_reloadable(self._config, config)
-        uplink, token = self._uplink_of(config), config.http.token(self._folder) if config.http else None
+        file = read_configuration(self._file.path)
+        _require_reloadable(self._file, file)
+        node, uplink, config = file.node, uplink_of(file), self._with_links(file)
+        token = node.http.token(file.path.parent) if node.http else None
         if uplink.keys != self._uplink.keys:
             raise InputError("the key in secret_key_file cannot change while the daemon runs; restart it")
-        each = self._applied(config).each_service()
-        for name, service in self._services.items():
-            service.check(each[name])
-        self._config = config
-        configure_logging(config.log)
-        if self._http is not None and config.http is not None:
-            self._http.protect(config.http, token)
+        if config.proxy is not None:
+            check_files(config.proxy)
+        self._file = file
+        configure_logging(node.log)
+        if self._http is not None and node.http is not None:
+            self._http.protect(node.http, token)
         if uplink != self._uplink:
             self._uplink = uplink
             self._shell.redial(uplink)
         if self._discovering is not None:
-            self._discovering.config = config
-        self._reconfigure()
+            self._discovering.config = node
+        (self._reconciler.propose if self._reconciler else self._apply)(config)
         _warn(config)
 
-    def _reconfigure(self) -> None:
-        config = self._applied(self._config)
-        each = config.each_service()
-        for name, service in self._services.items():
-            service.reconfigure(each[name])
-        if DEFAULT not in each:
-            self._shell.update(config.profile().idle())
-        if self._steering is not None and (wiring := config.wiring(self._path)) is not None:
-            self._steering.rewire(wiring)
+    def _apply(self, config: Configuration) -> None:
+        for name, profile in config.profiles.items():
+            if name in self._services:
+                self._services[name].configure(config)
+            else:
+                self._shell.services[name].update(profile)
 
-    def _drain(self, drained: bool) -> None:
-        """Rewiring also saves the rules that the proxy restarts with."""
+    def _drain(self, is_drained: bool) -> None:
         for service in self._services.values():
-            service.drain(drained)
-        if self._steering is not None:
-            self._steering.rewire(self._steering.wiring)
-
-    def _progress(self) -> Progress:
-        """Of every service that has a server here."""
-        services = list(self._services.values())
-        running = [own for own in services if own.router.stated.has_service]
-        return Progress.of_all([own.progress() for own in running or services])
+            service.drain(is_drained)
+        if self._reconciler is not None:
+            self._reconciler.reconcile()
 
     def _relink(self) -> None:
+        assert self._reconciler is not None
         try:
-            self._reconfigure()
+            self._reconciler.propose(self._with_links(self._file))
         except InputError as error:  # a certificate's file has gone
             log.error("the proxy keeps its old links: %s", error)
 
-    def _applied(self, config: NodeConfig) -> NodeConfig:
-        return config if self._discovering is None else self._discovering.applied(config)
-
-    def _uplink_of(self, config: NodeConfig) -> Uplink:
-        keys = KeyPair.read(self._folder / config.secret_key_file)
-        first, *others = (f"tcp://{address}" for address in config.coordinators)
-        return Uplink(first, bytes.fromhex(config.coordinator_key), keys, tuple(others))
+    def _with_links(self, file: Configuration) -> Configuration:
+        return resolve(self._discovering.applied(file.node), file.path) if self._discovering else file
 
     def _reroute(self, service: str, routes: Routes) -> None:
         rates = routes.local, sum(routes.forward.values()), routes.cloud
@@ -152,27 +135,25 @@ class NodeDaemon:
             "plan %d: %.1f requests/s here, %.1f to neighbours, %.1f to the cloud", routes.version, *rates
         )
         if service in self._services:
-            self._services[service].reroute()
+            self._services[service].follow_plan()
 
 
-def _warn(config: NodeConfig) -> None:
-    for warning in config.warnings():
+def _warn(config: Configuration) -> None:
+    for warning in config.warnings:
         log.warning("%s", warning)
 
 
-def _require_reloadable(old: NodeConfig, new: NodeConfig) -> None:
+def _require_reloadable(before: Configuration, after: Configuration) -> None:
+    old, new = before.node, after.node
     require_unchanged(old, new, "id", "privacy", "state_file")
-    if (old.discovery is None) != (new.discovery is None):
-        raise InputError("[discovery] cannot be added or removed while the daemon runs; restart it")
     if (old.http and old.http.listen) != (new.http and new.http.listen):
         raise InputError("listen in [http] cannot change while the daemon runs; restart it")
-    before, after = old.each_service(), new.each_service()
-    if list(before) != list(after):
+    if list(before.services) != list(after.services):
         raise InputError("services cannot be added, removed or reordered while the daemon runs; restart it")
-    pairs = [
-        ("[proxy]", old.proxy, new.proxy),
-        *(("on_sleep", before[key].on_sleep, after[key].on_sleep) for key in before),
-    ]
-    for name, was, wanted in pairs:
-        if (was is None) != (wanted is None):
-            raise InputError(f"{name} cannot be added or removed while the daemon runs; restart it")
+    pairs: list[tuple[str, NodeConfig, NodeConfig]] = [("[discovery]", old, new), ("[proxy]", old, new)]
+    pairs += [("on_sleep", own.values, after.services[name].values) for name, own in before.services.items()]
+    for key, was, wanted in pairs:
+        if (getattr(was, key.strip("[]")) is None) != (getattr(wanted, key.strip("[]")) is None):
+            raise InputError(f"{key} cannot be added or removed while the daemon runs; restart it")
+    if before.proxy and after.proxy and before.proxy.directory != after.proxy.directory:
+        raise InputError("directory in [proxy] cannot change while the daemon runs; restart it and the proxy")

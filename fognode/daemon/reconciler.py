@@ -1,228 +1,177 @@
-"""The loops that keep a proxy on its rules and its wiring, and that feed what it sees to the router."""
+"""The loops that keep a site's proxy on its configuration, and pass on what the proxy measures."""
 
 import asyncio
 import contextlib
 import logging
-from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack
-from typing import Protocol
 
+from fognode.config.configuration import Configuration
 from fognode.config.proxy import StaticConfig
-from fognode.control.routes import Routes
 from fognode.daemon.probing import Probing
+from fognode.daemon.service import Service
 from fognode.haproxy.runtime.driver import HAProxy
-from fognode.model.measurements import Label, Sample, Stats
-from fognode.routing.driver import Driver, ProxyAbsent, ProxyError
+from fognode.haproxy.runtime.process import ProxyAbsent, ProxyError
+from fognode.routing.configure import runtime_config, unattended_config
 from fognode.routing.runtime_config import RuntimeConfig
-from fognode.routing.sampling import MOST_SAMPLES
-from fognode.routing.state import READ_SECONDS, RoutingState
-from fognode.telemetry.forecast import ForecastInput
-from fognode.telemetry.forecast_input import Variation, forecast_input
+from fognode.routing.state import READ_SECONDS
 from fognode.telemetry.log import DedupLogger
 from fognode.telemetry.metering import Metering
 from protocol.errors import InputError
-from protocol.names import DEFAULT
 from protocol.runtime.tasks import run_in_background
 from protocol.runtime.timer import now
 from protocol.traffic import Report
 
-log = logging.getLogger("fognode")
-
-HURRY_SECONDS = 0.02  # the least time between two sets of rules
+HURRY_SECONDS = 0.02  # the least time between two runtime configurations
 SAVE_SECONDS = 30.0
-REWIRE_SECONDS = 5.0  # before a reload that did not happen is tried again
-
-
-class Steered(Protocol):
-    """What steering needs of a service."""
-
-    router: RoutingState
-    hurry: Callable[[], None]  # is called by the service when its rules should be applied at once
-
-    def rules(self) -> tuple[RuntimeConfig, Routes]:
-        """The rules now, and the routes that they were drawn from."""
-
-    def rules_unattended(self) -> RuntimeConfig:
-        """RuntimeConfig that stay right with no daemon."""
-
-    def take_stats(self, stats: Stats | None) -> None: ...
-
-    def confirm(self, routes: Routes | None) -> None:
-        """The proxy follows `routes`; or with None, it is not running."""
+RETRY_SECONDS = 5.0  # before a reload that did not happen is tried again
 
 
 class Reconciler:
-    """The one proxy of a site, for all its `services`, which are in the order of the wiring's."""
+    """A configuration is applied whole or not at all: `on_applied` is called once the proxy runs it."""
 
-    def __init__(self, wiring: StaticConfig, services: Mapping[str, Steered]) -> None:
-        self._wiring, self._services = wiring, services
-        self._driver: Driver = HAProxy(wiring)
-        self._driver.on_sample = self._take_sample
-        self.metering = Metering(wiring)
-        self.on_report: Callable[[Report], None] = lambda report: None
-        self._driver.on_timing = self.metering.metrics.time
-        self._driver.on_access = self.metering.access_log.take
-        self._variations = {name: Variation() for name in services}
-        self._workers = dict.fromkeys(services, 1)
-        self._samples = Counter[str]()  # of each service, since the last reading
-        self._driver.prepare(*self._rules_unattended())
-        self._probing = {
-            own.name or DEFAULT: Probing(own, services[own.name or DEFAULT].router)
-            for own in wiring.each_service
-        }
+    def __init__(
+        self,
+        config: Configuration,
+        services: Mapping[str, Service],
+        changed: asyncio.Event,
+        on_applied: Callable[[Configuration], None],
+        on_report: Callable[[Report], None],
+    ) -> None:
+        self._services, self._changed = services, changed
+        self._on_applied, self._on_report = on_applied, on_report
+        self._proxy = proxy = HAProxy(_static(config))
+        states = {name: service.state for name, service in services.items()}
+        self.metering, self._probing = Metering(proxy, states), Probing(proxy.config, states)
+        proxy.on_sample = lambda sample: services[sample.service].take_sample(sample)
+        proxy.prepare(*self._unattended())
+        self._wanted, self._is_pending = config, False
         self._run: str | None = None  # of the proxy, while it answers
-        for service in services.values():
-            service.hurry = self.hurry
-        self._hurried = asyncio.Event()
-        self._logger = DedupLogger()
-        self._wired: object = (
-            None  # the wiring and certificates that the proxy was last seen to have, or to refuse
-        )
-        self._rewire_at = now()
+        self._tried: object = None  # the certificates with which `_wanted` was last taken, or refused
+        self._retry_at, self._logger = now(), DedupLogger()
 
     def start(self, stack: AsyncExitStack) -> None:
         self.metering.start(stack)
-        stack.callback(self._driver.close)
+        stack.callback(self._proxy.close)
         stack.push_async_callback(self._let_go)
-        for work in (self._steer(), self._keep_wired(), self._keep_saved(), self._keep_forecasting()):
+        for work in (self._steer(), self._keep_configured(), self._keep_saved()):
             run_in_background(stack, work)
-        for probing in self._probing.values():
-            probing.start(stack)
+        self._probing.start(stack)
 
-    @property
-    def wiring(self) -> StaticConfig:
-        return self._wiring
+    def propose(self, config: Configuration) -> None:
+        self._wanted, self._is_pending = config, config.proxy != self._proxy.config
+        if not self._is_pending:
+            self._on_applied(config)
+        self.reconcile()
 
-    def hurry(self) -> None:
-        """Apply the rules now."""
-        self._hurried.set()
+    def reconcile(self) -> None:
+        """Look again at the static configuration, and save the runtime one that the proxy restarts with."""
+        self._tried, self._retry_at = None, now()
 
-    def rewire(self, wiring: StaticConfig) -> None:
-        self._wiring, self._wired, self._rewire_at = wiring, None, now()
-        self.metering.wire(wiring)
-
-    def _rules_unattended(self) -> list[RuntimeConfig]:
-        return [service.rules_unattended() for service in self._services.values()]
-
-    def _take_sample(self, sample: Sample) -> None:
-        self._samples[sample.service] += 1
-        if self._samples[sample.service] > MOST_SAMPLES:
-            return
-        self._variations[sample.service].add(sample, self._workers[sample.service])
-        if self._services[sample.service].router.take(sample, now()):
-            self.hurry()
+    def _unattended(self) -> list[RuntimeConfig]:
+        return [unattended_config(service.state) for service in self._services.values()]
 
     async def _steer(self) -> None:
         read_at = now()
         while True:
-            self._hurried.clear()
             if now() >= read_at:
                 read_at = now() + READ_SECONDS
                 await self._read()
-                self._samples.clear()
-                self.metering.count(self._driver.answered())
-                self.on_report(self.metering.report([own.router for own in self._services.values()]))
-                self._workers = {name: own.router.site.workers for name, own in self._services.items()}
+                self._on_report(self.metering.count())
+            self._changed.clear()
             if self._run is not None:
                 await self._enforce()
             await asyncio.sleep(HURRY_SECONDS)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(read_at - now()):
-                    await self._hurried.wait()
+                    await self._changed.wait()
 
     async def _read(self) -> None:
-        services = self._services.values()
         try:
-            readings = await self._driver.read()
+            found = await self._proxy.read()
         except ProxyError as error:
             self._logger.tell("proxy", logging.WARNING, str(error))
             self._run = None
-            for service in services:
+            for service in self._services.values():
                 if isinstance(error, ProxyAbsent):
-                    service.confirm(None)
+                    service.shell.confirm(None)
                 service.take_stats(None)
             return
-        if self._run != readings[0].run:
-            self._run, self._wired = readings[0].run, None
-        for service, stats in zip(services, readings, strict=True):
+        if self._run != found[0].run:
+            self._run, self._tried = found[0].run, None
+        for service, stats in zip(self._services.values(), found, strict=True):
             service.take_stats(stats)
 
     async def _enforce(self) -> None:
-        services = self._services.values()
-        rules, routes = zip(*(service.rules() for service in services), strict=True)
+        followed = {service: service.routes for service in self._services.values()}
         try:
-            await self._driver.enforce(*rules)
+            await self._proxy.enforce(*(runtime_config(service.state, now()) for service in followed))
         except ProxyError as error:
             self._logger.tell("proxy", logging.WARNING, str(error))
         else:
-            self._logger.tell("proxy", logging.INFO, f"steering the proxy on {self._wiring.listen}")
-            for service, own in zip(services, routes, strict=True):
-                service.confirm(own)
+            self._logger.tell("proxy", logging.INFO, f"steering the proxy on {self._proxy.config.listen}")
+            for service, routes in followed.items():
+                service.shell.confirm(routes)
 
-    async def _keep_forecasting(self) -> None:
-        metering = self.metering
-        while True:
-            await asyncio.sleep(READ_SECONDS)
-            if metering.forecast_is_due:
-                with contextlib.suppress(ProxyError):
-                    outlooks = [await self._outlook(own) for own in self._wiring.each_service]
-                    await metering.forecast(dict(filter(None, outlooks)))
-
-    async def _outlook(self, wiring: StaticConfig) -> tuple[tuple[Label, ...], ForecastInput] | None:
-        labels, name = tuple(wiring.labels), wiring.name or DEFAULT
-        service, rates = self._services[name], [self.metering.recent(label).rate for label in labels]
-        outlook = forecast_input(service.router, rates, self._variations[name].value, now())
-        return (labels, outlook) if outlook else None
-
-    async def _keep_wired(self) -> None:
+    async def _keep_configured(self) -> None:
         """A renewed certificate is noticed here, with no signal."""
         while True:
-            wiring = self._wiring
-            wanted = wiring, await asyncio.to_thread(_stamps, wiring) if wiring.tls_files else None
-            if wanted != self._wired and now() >= self._rewire_at:
-                await self._rewire(wiring, wanted)
+            static = _static(self._wanted)
+            stamps = await asyncio.to_thread(_stamps, static) if static.tls_files else []
+            if stamps != self._tried and now() >= self._retry_at:
+                self._tried = stamps
+                await self._configure(self._wanted)
             await asyncio.sleep(READ_SECONDS / 4)
 
-    async def _rewire(self, wiring: StaticConfig, wanted: object) -> None:
-        self._wired = wanted
+    async def _configure(self, config: Configuration) -> None:
+        static, services = _static(config), self._services.values()
+        states = [service.state_under(config) if self._is_pending else service.state for service in services]
         try:
             try:
-                await self._driver.rewire(wiring, *(own.rules()[0] for own in self._services.values()))
-                await self._driver.save(*self._rules_unattended())
+                await self._proxy.reconfigure(static, *(runtime_config(state, now()) for state in states))
             except ProxyAbsent:
-                await self._driver.rewire_stopped(wiring, *self._rules_unattended())
-            for own in wiring.each_service:
-                self._probing[own.name or DEFAULT].rewire(own)
+                await self._proxy.reconfigure_stopped(static, *map(unattended_config, states))
+            if self._is_pending:
+                self._is_pending = self._wanted is not config
+                self._on_applied(config)
+            self._probing.retarget(static)
+            await self._proxy.save(*self._unattended())
             await self.metering.read_certificates()
-            self._logger.forget("wiring")
+            self._logger.forget("configuration")
         except (InputError, OSError) as error:
-            self._logger.tell("wiring", logging.ERROR, f"the proxy keeps its old configuration: {error}")
+            self._logger.tell(
+                "configuration", logging.ERROR, f"the proxy keeps its old configuration: {error}"
+            )
         except ProxyError as error:
-            self._logger.tell("wiring", logging.WARNING, str(error))
-            self._wired, self._rewire_at = None, now() + REWIRE_SECONDS
+            self._logger.tell("configuration", logging.WARNING, str(error))
+            self._tried, self._retry_at = None, now() + RETRY_SECONDS
 
     async def _keep_saved(self) -> None:
-        """So that a proxy that restarts begins with recent rules."""
+        """So that a proxy that restarts begins with recent costs."""
         saved = None
         while True:
             await asyncio.sleep(SAVE_SECONDS)
-            if (rules := self._rules_unattended()) != saved:
+            if (configs := self._unattended()) != saved:
                 with contextlib.suppress(OSError):
-                    await self._driver.save(*(saved := rules))
+                    await self._proxy.save(*(saved := configs))
 
     async def _let_go(self) -> None:
         """The proxy outlives the daemon."""
         with contextlib.suppress(ProxyError, TimeoutError):
             async with asyncio.timeout(READ_SECONDS):
                 if self._run is not None:
-                    await self._driver.enforce(*self._rules_unattended())
+                    await self._proxy.enforce(*self._unattended())
 
 
-def _stamps(wiring: StaticConfig) -> list[tuple[int, int, int]]:
+def _static(config: Configuration) -> StaticConfig:
+    assert config.proxy is not None
+    return config.proxy
+
+
+def _stamps(static: StaticConfig) -> list[tuple[int, int, int]]:
     """What changes when a certificate's file does."""
     stamps = []
-    for path in wiring.tls_files.values():
+    for path in static.tls_files.values():
         with contextlib.suppress(OSError):
             found = path.stat()
             stamps.append((found.st_ino, found.st_mtime_ns, found.st_size))

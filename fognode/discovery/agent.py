@@ -11,6 +11,7 @@ from pathlib import Path
 from msgspec import structs
 
 from fognode.config.addresses import parse_address
+from fognode.config.configuration import Configuration, resolve
 from fognode.config.node import Link, NodeConfig
 from fognode.config.proxy import TlsTable
 from fognode.connection.shell import NodeShell
@@ -34,12 +35,12 @@ LOOK_SECONDS = 10.0  # between looks at this host's address, and at the age of i
 RENEWAL_ANSWERS = 15  # from a coordinator that is handing the next certificate round, before it is used
 
 
-def with_found_links(config: NodeConfig, path: Path) -> NodeConfig:
+def with_found_links(config: Configuration) -> Configuration:
     """The settings as they apply: for a joined site, with the links and the trust that it last had."""
-    if config.discovery is None:
+    if config.node.discovery is None:
         return config
-    folder = Folder(path.parent / config.state_file)
-    return _applied(config, folder, folder.open(time.time()).cards)
+    folder = Folder(config.state_file)
+    return resolve(_applied(config.node, folder, folder.open(time.time()).cards), config.path)
 
 
 def _applied(config: NodeConfig, folder: Folder, cards: Mapping[str, Card]) -> NodeConfig:
@@ -184,7 +185,7 @@ class Discovering:
                 raise InputError("that cannot be a neighbour's id")
             for der in card.certificates:
                 ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=der)
-            structs.replace(self.config, links=(Link(node=name, address=card.address),)).wiring(self._path)
+            resolve(structs.replace(self.config, links=(Link(node=name, address=card.address),)), self._path)
         except (ValueError, ssl.SSLError) as error:
             self._logger.tell(("card", name), logging.WARNING, f"cannot link to {name!r}: {error}")
             return False

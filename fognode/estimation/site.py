@@ -1,6 +1,7 @@
 """What a node learns of its own server and its own demand, for one service."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
+from statistics import fmean, pvariance
 
 from msgspec import structs
 
@@ -19,6 +20,7 @@ WORTH_A_PLAN = 0.1  # the planner hears of a change only if it is this large
 # A change to the server's model waits this long after the last, or the longer time if it may be noise.
 PAUSE_SECONDS, DOUBTFUL_PAUSE_SECONDS = 3.0, 60.0
 SURE = 3.0  # standard errors
+KEPT, ENOUGH = 200, 5  # requests, from which the variation of their work is taken
 
 
 class SiteEstimator:
@@ -34,6 +36,7 @@ class SiteEstimator:
         self.server = ServerEstimator(*_stated_size(self._stated))
         self.planned_model: ServerModel | None = None
         self._planned_at = 0.0
+        self._unhindered = deque[float](maxlen=KEPT)  # the times of requests that found a worker free
 
     def restate(self, stated: Stated) -> None:
         earlier, was, self._stated = self.server, self._stated, stated
@@ -52,6 +55,8 @@ class SiteEstimator:
             sample, seconds, model.seconds_behind(sample.found) if model else 0
         ):
             self.server.add(seconds, sample.found, sample.left, now)
+            if seconds and sample.found < (model.workers if model else 1):
+                self._unhindered.append(seconds)
 
     def count(self, new: Stats, seconds: float) -> None:
         """`new` is what the last `seconds` added to the proxy's totals."""
@@ -73,6 +78,12 @@ class SiteEstimator:
         """The seconds that a request takes here with the server to itself, or 0 with no server."""
         site = self.latest
         return site.workers * site.batch_gain / site.service_rate if site.service_rate else 0.0
+
+    @property
+    def variation(self) -> float:
+        """The variance of a request's work, over its mean squared. At first 1, as the planner assumes."""
+        times = self._unhindered
+        return pvariance(times) / fmean(times) ** 2 if len(times) >= ENOUGH else 1.0
 
     @property
     def demands(self) -> tuple[Demand, ...]:

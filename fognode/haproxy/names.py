@@ -2,7 +2,7 @@
 
 import re
 
-from fognode.config.proxy import StaticConfig
+from fognode.config.proxy import ProxiedService, StaticConfig
 from fognode.model.measurements import Destination, Label, Tier
 from protocol.names import DEFAULT, digest
 
@@ -35,14 +35,15 @@ NOT_RUN = 425
 class Namespace:
     """One service of a site, and the names of its own backends, variables and keys in the map."""
 
-    def __init__(self, site: StaticConfig, service: StaticConfig) -> None:
+    def __init__(self, site: StaticConfig, service: ProxiedService) -> None:
         self.site, self.service = site, service
-        self.prefix = f"{_readable(service.name, 10)}_{digest(service.name)[:8]}_" if service.name else ""
+        self.destinations, self.is_behind_gateway = site.destinations(service), bool(site.gateway_timeout_ms)
+        self.prefix = f"{_readable(service.name, 10)}_{digest(service.name)[:8]}_" * self.is_behind_gateway
         self.server, self.cloud = f"{self.prefix}service", f"{self.prefix}cloud"
         self.refused, self.links = f"{self.prefix}refused", f"{self.prefix}to_"
         self.long_lived = f"{self.prefix}long_lived"  # a table of open requests that keep no server busy
         # The value of SERVICE_HEADER. The first release sends none, and has only the default service.
-        self.tag = None if service.name in (None, DEFAULT) else digest(service.name)
+        self.tag = None if service.name == DEFAULT else digest(service.name)
 
     def backend(self, destination: Destination) -> str:
         if isinstance(destination, Tier):
@@ -57,7 +58,7 @@ class Namespace:
 
 
 def namespaces(site: StaticConfig) -> list[Namespace]:
-    return [Namespace(site, service) for service in site.each_service]
+    return [Namespace(site, service) for service in site.services]
 
 
 def key_of(label: Label) -> str:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fognode.config.addresses import Address
-from fognode.config.proxy import HEALTH_PATH, Pool, StaticConfig
-from fognode.model.measurements import Destination, Tier
-from protocol.names import DEFAULT, about_service
+from fognode.config.proxy import HEALTH_PATH, Pool, ProxiedService, StaticConfig
+from fognode.model.measurements import Destination
+from protocol.names import about_service
 
 GLANCE_SECONDS = 1.0
 
@@ -107,44 +107,45 @@ class Target:
             raise ProbeFailed(f"{self.title} is {address}, and {_cause(error)}") from None
 
 
-def targets(wiring: StaticConfig) -> dict[Destination, list[Target]]:
+def targets(static: StaticConfig, service: ProxiedService) -> dict[Destination, list[Target]]:
     """Raises OSError if a certificate cannot be read."""
-    seconds, found = wiring.health.timeout_ms / 1000, dict[Destination, list[Target]]()
-    for place, upstream in ((Tier.LOCAL, wiring.service), (Tier.CLOUD, wiring.cloud)):
-        if upstream is not None:
-            found[place] = [_upstream_target(wiring, upstream, address) for address in upstream.addresses]
+    seconds, found = service.health.timeout_ms / 1000, dict[Destination, list[Target]]()
+    for tier, pool in service.pools.items():
+        found[tier] = [_upstream_target(service, pool, address) for address in pool.addresses]
     peer_tls = None
-    if wiring.tls is not None:
-        peer_tls = _context(wiring.tls.ca)
+    if static.tls is not None:
+        peer_tls = _context(static.tls.ca)
         peer_tls.check_hostname = False  # as between the proxies, the authority is the proof
-        peer_tls.load_cert_chain(wiring.tls.certificate, password=lambda: b"")
-    for name, address in wiring.neighbours.items():
+        peer_tls.load_cert_chain(static.tls.certificate, password=lambda: b"")
+    for name, address in static.neighbours.items():
         found[name] = [
             Target(f"the link to {name}", address, address.authority, HEALTH_PATH, False, seconds, peer_tls)
         ]
     return found
 
 
-async def misfits(wiring: StaticConfig) -> list[str]:
-    """What is wrong with the service and the cloud, as far as a moment's look can tell."""
-    if wiring.services:
-        each = zip(wiring.services, await asyncio.gather(*map(misfits, wiring.services)), strict=True)
-        return [about_service(own.name or DEFAULT, text) for own, texts in each for text in texts]
-    found = [target for place in Tier for target in targets(wiring).get(place, ())]
-    probes = (asyncio.wait_for(target.time(), GLANCE_SECONDS) for target in found)
-    outcomes = await asyncio.gather(*probes, return_exceptions=True)
-    return warnings(wiring) + [str(outcome) for outcome in outcomes if isinstance(outcome, ProbeFailed)]
+async def misfits(static: StaticConfig) -> list[str]:
+    """What is wrong with each service and its cloud, as far as a moment's look can tell."""
+
+    async def of(service: ProxiedService) -> list[str]:
+        found = [target for tier in service.pools for target in targets(static, service)[tier]]
+        probes = (asyncio.wait_for(target.time(), GLANCE_SECONDS) for target in found)
+        outcomes = await asyncio.gather(*probes, return_exceptions=True)
+        texts = warnings(service) + [str(outcome) for outcome in outcomes if isinstance(outcome, ProbeFailed)]
+        return [about_service(service.name, text) for text in texts]
+
+    return [text for texts in await asyncio.gather(*map(of, static.services)) for text in texts]
 
 
-def warnings(wiring: StaticConfig) -> list[str]:
+def warnings(service: ProxiedService) -> list[str]:
     """What a probe would not find, since Python is more lenient here than HAProxy."""
     return [
-        f"proxy.{upstream.key} is https://{address}, "
+        f"proxy.{pool.key} is https://{address}, "
         "and HAProxy does not check a certificate against an IP address; "
-        + ("give its name, or set proxy.cloud_host to it" if upstream.key == "cloud" else "give its name")
-        for upstream in wiring.upstreams
-        for address in upstream.addresses
-        if address.https and not Address(upstream.server_name(address), 1).is_name
+        + ("give its name, or set proxy.cloud_host to it" if pool.key == "cloud" else "give its name")
+        for pool in service.pools.values()
+        for address in pool.addresses
+        if address.https and not Address(pool.server_name(address), 1).is_name
     ]
 
 
@@ -152,14 +153,14 @@ def h2_frame(kind: int, flags: int, stream: int, payload: bytes = b"") -> bytes:
     return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
 
 
-def _upstream_target(wiring: StaticConfig, upstream: Pool, address: Address) -> Target:
-    h2, tls, name = wiring.protocol != "http", None, None
+def _upstream_target(service: ProxiedService, pool: Pool, address: Address) -> Target:
+    h2, tls, name = service.protocol != "http", None, None
     if address.https:
-        tls, name = _context(upstream.ca), upstream.server_name(address)
+        tls, name = _context(pool.ca), pool.server_name(address)
         tls.set_alpn_protocols(["h2" if h2 else "http/1.1"])
-    authority, health = upstream.host or address.authority, wiring.health
+    authority, health = pool.host or address.authority, service.health
     return Target(
-        f"proxy.{upstream.key}", address, authority, health.path, h2, health.timeout_ms / 1000, tls, name
+        f"proxy.{pool.key}", address, authority, health.path, h2, health.timeout_ms / 1000, tls, name
     )
 
 

@@ -46,7 +46,8 @@ class RoutingState(Estimates):
         self.half_open = HalfOpenSchedule(now, first_half_open)
         self.sampling = Sampling(), Sampling()  # of this site's server, and of the rest
         self._outliers = OutlierDetector()
-        self._read_at, self._down_for = now, 0
+        self.read_at = self.in_use_at = now  # the second is when its server was last seen to have work
+        self._down_for = 0
         self._model: ServerModel | None = None  # as it was when the proxy was last due to be told
         self._serving: bool | None = None  # None until the proxy has been read
         self._back_at = -math.inf  # when the server last came back into use
@@ -87,12 +88,15 @@ class RoutingState(Estimates):
     def read(self, stats: Stats | None, now: float, may_be_down: bool = False) -> None:
         """Take the proxy's totals, or None if it did not answer. A server that sleeps `may_be_down`."""
         last, self.stats, self.may_be_down = self.stats, stats, may_be_down
-        seconds, self._read_at = now - self._read_at, now
+        seconds, self.read_at = now - self.read_at, now
         is_sound = stats is not None and (may_be_down or self._is_sound(stats))
         self._down_for = 0 if is_sound or not self.stated.has_service else self._down_for + 1
+        new = stats.since(last) if stats and last else None
+        if new is None or new.present or new.sent.get(Tier.LOCAL):
+            self.in_use_at = now
         if stats is None:
             return
-        if last is not None and seconds > 0 and (new := stats.since(last)) is not None:
+        if new is not None and seconds > 0:
             self.count(new, seconds)
             self.half_open.note_arrivals(new.arrivals)
             here = new.sent.get(Tier.LOCAL, 0)

@@ -1,16 +1,19 @@
-"""What a node has learned of its server, kept so that a restart does not begin from nothing."""
+"""What outlasts a restart, of each service: its server's model, and whether it is drained."""
 
+import asyncio
 import logging
+import time
 from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta
 
-from fognode.config.proxy import StaticConfig
+from fognode.config.configuration import Configuration
 from fognode.estimation.estimate import ServerModel
 from fognode.estimation.levels import LONGEST, SHORTEST
+from fognode.model.measurements import Tier
 from fognode.model.site import MAX_WORKERS, Gain, Workers
-from fognode.routing.estimates import Estimates
+from fognode.routing.state import RoutingState
 from protocol.errors import FogwardError
 from protocol.names import DEFAULT, digest
 from protocol.runtime.stored import Stored, read_stored, write_stored
@@ -21,11 +24,16 @@ LEARNED_FORMAT = 1
 
 
 class Learned(Stored, frozen=True, kw_only=True):
-    service: list[str]  # its addresses. What was learned of another service is not used
+    service: tuple[str, ...]  # its addresses. What was learned of another service is not used
     base_seconds: Annotated[float, Meta(ge=SHORTEST / 1000, le=LONGEST * 1000)]
     workers: Workers
     batch_gain: Gain
     peak: Annotated[int, Meta(ge=0, le=MAX_WORKERS)]
+
+
+def drain_mark(state_file: Path) -> Path:
+    """The file that exists while the server is drained."""
+    return state_file.with_name(f"{state_file.stem}-drained")
 
 
 def learned_file(state_file: Path, service: str = DEFAULT) -> Path:
@@ -33,39 +41,36 @@ def learned_file(state_file: Path, service: str = DEFAULT) -> Path:
     return state_file.with_name(f"{state_file.stem}-learned{own}.json")
 
 
-def snapshot(learner: Estimates, wiring: StaticConfig) -> Learned | None:
-    if (model := learner.own.server.model) is None:
-        return None
-    return Learned(
-        format=LEARNED_FORMAT,
-        service=wiring.service_addresses,
-        base_seconds=model.base,
-        workers=model.workers,
-        batch_gain=model.batch_gain,
-        peak=learner.own.server.peak,
-    )
-
-
-def recall(path: Path, learner: Estimates, wiring: StaticConfig) -> None:
-    """It can all be learned again, so a damaged file stops nothing."""
+def recall(config: Configuration, service: str, now: float) -> RoutingState:
+    """As a service starts. It can all be learned again, so a damaged file stops nothing."""
+    # Half-open requests are numbered from the clock, since the proxy remembers an earlier node's last.
+    state = RoutingState(config.services[service].stated, now, time.time_ns() // 10**6)
+    if config.proxy is None:
+        return state
+    state.is_drained = drain_mark(config.state_file).exists()
+    advice = "it is replaced once the server has been learned again"
     try:
-        stored = read_stored(
-            path, Learned, LEARNED_FORMAT, "it is replaced once the server has been learned again"
-        )
+        stored = read_stored(learned_file(config.state_file, service), Learned, LEARNED_FORMAT, advice)
     except FogwardError as error:
         log.warning("%s", error)
-        return
-    if stored is not None and stored.service == wiring.service_addresses:
-        learner.own.server.resume(
+        return state
+    if stored is not None and stored.service == state.upstreams[Tier.LOCAL].address:
+        state.own.server.resume(
             ServerModel(stored.base_seconds, stored.workers, stored.batch_gain), stored.peak
         )
-        learner.settle(0.0)
+        state.settle(now)
+    return state
 
 
-def remember(path: Path, learned: Learned) -> str | None:
-    """It blocks. Returns what went wrong, if anything did."""
-    try:
-        write_stored(path, learned)
-    except FogwardError as error:
-        return str(error)
-    return None
+async def remember(state_file: Path, service: str, state: RoutingState) -> None:
+    """Raises FogwardError."""
+    if (model := state.own.server.model) is not None:
+        learned = Learned(
+            format=LEARNED_FORMAT,
+            service=state.upstreams[Tier.LOCAL].address,
+            base_seconds=model.base,
+            workers=model.workers,
+            batch_gain=model.batch_gain,
+            peak=state.own.server.peak,
+        )
+        await asyncio.to_thread(write_stored, learned_file(state_file, service), learned)

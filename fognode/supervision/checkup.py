@@ -13,9 +13,10 @@ from typing import Literal, NamedTuple
 
 import zmq
 
-from fognode.config.node import NodeConfig, read_config
-from fognode.config.proxy import HEALTH_PATH, StaticConfig
-from fognode.connection.uplink import Connections, Uplink
+from fognode.config.configuration import Configuration, read_configuration
+from fognode.config.node import NodeConfig
+from fognode.config.proxy import HEALTH_PATH, ProxiedService, StaticConfig
+from fognode.connection.uplink import Connections, uplink_of
 from fognode.discovery.addresses import round_trip_ms
 from fognode.discovery.agent import advertised, with_found_links
 from fognode.discovery.folder import Folder
@@ -26,8 +27,7 @@ from fognode.haproxy.runtime.files import NO_SERVER_STATE, write_files
 from fognode.haproxy.runtime.preflight import check_files, check_ports
 from fognode.health import probes
 from protocol.errors import FogwardError, InputError
-from protocol.keys import KeyPair
-from protocol.names import DEFAULT, about_service
+from protocol.names import about_service
 from protocol.runtime.settings import split_address
 from protocol.runtime.tasks import off_loop
 
@@ -48,25 +48,25 @@ class Finding(NamedTuple):
 
 async def check_site(path: Path) -> list[Finding]:
     """It changes nothing, and is safe while the site runs. Raises InputError for bad settings."""
-    config = read_config(path)
+    config = read_configuration(path)
+    node = config.node
     trials: dict[str, Awaitable[str]] = {
-        "state": off_loop(_state, path.parent / config.state_file),
-        "coordinator": _coordinator(config, path),
+        "state": off_loop(_state, config.state_file),
+        "coordinator": _coordinator(config),
     }
-    findings = [Finding("settings", "ok", f"{path} describes the site {config.id!r}")]
-    if config.http is not None:
-        trials["http"] = off_loop(_http, config, path)
+    findings = [Finding("settings", "ok", f"{path} describes the site {node.id!r}")]
+    if node.http is not None:
+        trials["http"] = off_loop(_http, node, path)
     # A joined site makes its certificate at its first start. Made here, it might belong to another user.
-    has_started = config.discovery is not None and Folder(path.parent / config.state_file).trusted.exists()
-    config = with_found_links(config, path) if has_started else config
-    if (wiring := config.wiring(path)) is not None:
-        running = await process.is_running(wiring.directory)
-        trials |= {"haproxy": _haproxy(wiring), "ports": off_loop(_ports, wiring, running)}
-        if config.discovery is not None:
-            trials["advertise"] = _advertised(config, running)
+    config = with_found_links(config) if Folder(config.state_file).trusted.exists() else config
+    if (static := config.proxy) is not None:
+        running = await process.is_running(static.directory)
+        trials |= {"haproxy": _haproxy(static), "ports": off_loop(_ports, static, running)}
+        if node.discovery is not None:
+            trials["advertise"] = _advertised(node, running)
     findings += await asyncio.gather(*(_attempt(subject, trial) for subject, trial in trials.items()))
-    if wiring is not None:
-        findings += await _all_destinations(wiring) + _cautions(config, wiring)
+    if static is not None:
+        findings += await _all_destinations(static) + _cautions(config, static)
     return findings
 
 
@@ -96,31 +96,28 @@ def _http(config: NodeConfig, path: Path) -> str:
     return f"{config.http.listen} is free"
 
 
-async def _coordinator(config: NodeConfig, path: Path) -> str:
+async def _coordinator(config: Configuration) -> str:
     """The handshake proves both keys. Nothing is said after it, so a running node is not disturbed."""
-    keys, connected = KeyPair.read(path.parent / config.secret_key_file), asyncio.Event()
-    first, *others = (f"tcp://{address}" for address in config.coordinators)
-    uplink = Uplink(first, bytes.fromhex(config.coordinator_key), keys, tuple(others))
+    uplink, connected = uplink_of(config), asyncio.Event()
     with zmq.Context() as context:
         connections = Connections(context, uplink, lambda _: None, connected.set)
         with contextlib.closing(connections), contextlib.suppress(TimeoutError):
             await asyncio.wait_for(connected.wait(), COORDINATOR_SECONDS)
-    where = ", ".join(config.coordinators)
+    where = ", ".join(config.node.coordinators)
     if not connected.is_set():
         silent = "does not answer; start `fogward coordinator`, and open that port to this host"
         raise FogwardError(f"{where} {_COORDINATOR_FAULTS.get(connections.contact or '', silent)}")
     return f"{where} answers, and knows this site's key"
 
 
-async def _haproxy(wiring: StaticConfig) -> str:
+async def _haproxy(static: StaticConfig) -> str:
     asked = await asyncio.create_subprocess_exec(process.find_haproxy(), "-v", stdout=asyncio.subprocess.PIPE)
     version = re.search(r"(\d+)\.(\d+)", (await asked.communicate())[0].decode(errors="replace"))
     if version is None or (int(version[1]), int(version[2])) < OLDEST_HAPROXY:
         raise FogwardError(f"HAProxy is {version[0] if version else 'unusable'}; install 2.6 or later")
-    check_files(wiring)
+    check_files(static)
     with tempfile.TemporaryDirectory() as folder:
-        services = tuple(replace(own, directory=Path(folder)) for own in wiring.services)
-        draft = replace(wiring, directory=Path(folder), services=services)
+        draft = replace(static, directory=Path(folder))
         texts = {names.SERVER_STATE_NAME: NO_SERVER_STATE, names.MAP_NAME: ""}
         write_files(draft, texts | {names.CONFIGURATION_NAME: configuration(draft, "check", {}, {})})
         if objections := await process.objections(draft.directory / names.CONFIGURATION_NAME):
@@ -128,11 +125,11 @@ async def _haproxy(wiring: StaticConfig) -> str:
     return f"{version[0]} accepts the configuration"
 
 
-def _ports(wiring: StaticConfig, running: bool) -> str:
-    ports = " and ".join(str(address) for address in (wiring.listen, wiring.peer_listen) if address)
+def _ports(static: StaticConfig, running: bool) -> str:
+    ports = " and ".join(str(address) for address in (static.listen, static.peer_listen) if address)
     if running:
         return f"the proxy is running, for {ports}"
-    check_ports(wiring)
+    check_ports(static)
     return f"{ports} can be listened on"
 
 
@@ -151,35 +148,33 @@ async def _advertised(config: NodeConfig, running: bool) -> str:
 async def _all_destinations(site: StaticConfig) -> list[Finding]:
     """Those of each service. They share the links, which are named once."""
     findings: dict[object, Finding] = {}
-    for own in site.each_service:
-        for place, found in enumerate(await _destinations(own)):
+    for own in site.services:
+        for place, found in enumerate(await _destinations(site, own)):
             if found.subject.startswith("proxy."):
-                findings[own.name, place] = found._replace(
-                    subject=about_service(own.name or DEFAULT, found.subject)
-                )
+                findings[own.name, place] = found._replace(subject=about_service(own.name, found.subject))
             else:
                 findings.setdefault(found.subject, found)
     return list(findings.values())
 
 
-async def _destinations(wiring: StaticConfig) -> list[Finding]:
+async def _destinations(static: StaticConfig, service: ProxiedService) -> list[Finding]:
     async def tried(target: probes.Target) -> str:
         return (
-            f"{target.address} answers in {1000 * await target.time():.1f} ms{await _health(wiring, target)}"
+            f"{target.address} answers in {1000 * await target.time():.1f} ms{await _health(service, target)}"
         )
 
     try:
-        targets = [target for each in probes.targets(wiring).values() for target in each]
+        targets = [target for each in probes.targets(static, service).values() for target in each]
     except OSError:
         return []  # a certificate, which has been reported
     return await asyncio.gather(*(_attempt(target.title, tried(target)) for target in targets))
 
 
-async def _health(wiring: StaticConfig, target: probes.Target) -> str:
+async def _health(service: ProxiedService, target: probes.Target) -> str:
     if target.h2 or target.path == HEALTH_PATH:
         return ""
     status = await target.status()
-    if not any(status in passing for passing in wiring.health.statuses):
+    if not any(status in passing for passing in service.health.statuses):
         raise FogwardError(
             f"{target.address} answers GET {target.path} with {status}, which fails the health check; "
             "mend the service, or set health_path or health_status"
@@ -187,13 +182,13 @@ async def _health(wiring: StaticConfig, target: probes.Target) -> str:
     return f", and passes its health check with {status}"
 
 
-def _cautions(config: NodeConfig, wiring: StaticConfig) -> list[Finding]:
-    texts = config.warnings() + [text for own in wiring.each_service for text in probes.warnings(own)]
-    if config.discovery is not None and not wiring.neighbours:
+def _cautions(config: Configuration, static: StaticConfig) -> list[Finding]:
+    texts = config.warnings + [text for own in static.services for text in probes.warnings(own)]
+    if config.node.discovery is not None and not static.neighbours:
         texts.append("this site has no neighbours yet; it finds them a few seconds after both are up")
-    if config.discovery is None and wiring.peer_listen is not None and wiring.tls is None:
+    if config.node.discovery is None and static.peer_listen is not None and static.tls is None:
         texts.append(
-            f"anyone who can reach {wiring.peer_listen} can use the service; "
+            f"anyone who can reach {static.peer_listen} can use the service; "
             "keep it private, or add [proxy.tls]"
         )
     return [Finding("proxy", "warning", text) for text in texts]

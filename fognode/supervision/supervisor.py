@@ -14,7 +14,7 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any
 
-from fognode.config.node import read_config
+from fognode.config.configuration import read_configuration
 from fognode.haproxy.runtime.output import as_record
 from fognode.haproxy.runtime.preflight import check_ports
 from fognode.haproxy.runtime.process import find_haproxy, is_running
@@ -108,13 +108,13 @@ class Supervisor:
     """See `protocol.runtime.lifecycle.Daemon`."""
 
     def __init__(self, path: Path) -> None:
-        self._path, config = path, read_config(path)
-        if (wiring := config.wiring(path)) is None:
+        self._path, config = path, read_configuration(path)
+        if config.proxy is None:
             raise InputError(f"{path} has no [proxy] table; add one, or run it with `fogward node`")
         find_haproxy()
-        KeyPair.read(path.parent / config.secret_key_file)
-        configure_logging(config.log)
-        self._wiring, self._mailbox = wiring, f"fogward-{secrets.token_hex(8)}"
+        KeyPair.read(path.parent / config.node.secret_key_file)
+        configure_logging(config.node.log)
+        self._static, self._mailbox = config.proxy, f"fogward-{secrets.token_hex(8)}"
         plain = {key: value for key, value in os.environ.items() if key != NOTIFY_VARIABLE}
         told = plain | {NOTIFY_VARIABLE: f"@{self._mailbox}"}
         self._proxy = Child("HAProxy", ["proxy", f"--config={path}"], signal.SIGUSR1, plain)
@@ -122,9 +122,9 @@ class Supervisor:
 
     async def start(self, stack: AsyncExitStack) -> None:
         """Returns once both are at work. If either cannot start, a restart would not mend that."""
-        if await is_running(self._wiring.directory):
+        if await is_running(self._static.directory):
             raise InputError(f"the site of {self._path} is running already; after a change, send it SIGHUP")
-        check_ports(self._wiring)
+        check_ports(self._static)
         if os.geteuid() == 0:
             log.warning("running as root, and HAProxy too; a user of its own is safer")
         self._proxy.standard_error = stack.enter_context(contextlib.closing(LogRelay(as_record))).descriptor
@@ -139,11 +139,11 @@ class Supervisor:
         for child in (self._proxy, self._node):
             run_in_background(stack, child.keep_running())
         stack.callback(log.info, "draining: running requests have up to %g s", DRAIN_SECONDS)
-        log.info("up: users' requests are taken on %s", self._wiring.listen)
+        log.info("up: users' requests are taken on %s", self._static.listen)
 
     def reload(self) -> None:
         """The node reloads HAProxy, if the change calls for that."""
-        configure_logging(read_config(self._path).log)
+        configure_logging(read_configuration(self._path).node.log)
         self._node.send(signal.SIGHUP)
 
     async def _drain(self) -> None:
@@ -156,7 +156,7 @@ class Supervisor:
         busy_at = now()
         while now() < busy_at + QUIET_SECONDS:
             await asyncio.sleep(QUIET_SECONDS / 5)
-            if not await is_idle(self._wiring.directory):
+            if not await is_idle(self._static.directory):
                 busy_at = now()
         self._proxy.send(signal.SIGTERM)
 
@@ -171,5 +171,5 @@ class Supervisor:
                 raise kind(f"{child.title} could not start; the cause is above")
 
     async def _proxy_answers(self) -> None:
-        while not await is_running(self._wiring.directory):  # noqa: ASYNC110 - HAProxy gives no signal
+        while not await is_running(self._static.directory):  # noqa: ASYNC110 - HAProxy gives no signal
             await asyncio.sleep(0.05)

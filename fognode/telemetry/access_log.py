@@ -25,6 +25,7 @@ class AccessLog:
     def __init__(self) -> None:
         self._lost = self._unwritten = 0  # each belongs to one thread
         self._waiting = deque[str]()
+        self._static: StaticConfig | None = None
         self._target: tuple[Path, Callable[[str], Entry | None]] | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, daemon=True)
@@ -36,15 +37,15 @@ class AccessLog:
     def dropped(self) -> int:
         return self._lost + self._unwritten
 
-    def wire(self, wiring: StaticConfig) -> None:
-        self._target = (wiring.access_log, EntryReader(wiring).read) if wiring.access_log else None
-        if self._target is not None and self._thread.ident is None:
-            self._thread.start()
-
-    def take(self, line: str) -> None:
-        """One of the proxy's lines. It never blocks."""
+    def take(self, static: StaticConfig, line: str) -> None:
+        """One of the lines of a proxy that runs `static`. It never blocks."""
+        if static is not self._static:
+            self._static = static
+            self._target = (static.access_log, EntryReader(static).read) if static.access_log else None
         if self._target is None:
             return
+        if self._thread.ident is None:
+            self._thread.start()
         if len(self._waiting) < MOST_WAITING:
             self._waiting.append(line)
         else:

@@ -1,43 +1,17 @@
 """What a forecast is made from: the site's own model, the plan, and what neighbours say of their servers."""
 
-from collections import deque
 from collections.abc import Sequence
-from statistics import fmean, pvariance
 
 from msgspec import structs
 
 from fognode.model.capacity import Capacity
 from fognode.model.demand import Demand
-from fognode.model.measurements import Outcome, Sample, Tier
 from fognode.routing.configure import runtime_config
 from fognode.routing.state import RoutingState
 from fognode.telemetry.forecast import ForecastInput, Neighbour
 
-KEPT, ENOUGH = 200, 5  # requests
 
-
-class Variation:
-    """How much the work in a request varies, judged by those that found a worker free."""
-
-    def __init__(self) -> None:
-        self._seconds = deque[float](maxlen=KEPT)
-
-    def add(self, sample: Sample, workers: int) -> None:
-        served_here = sample.destination is Tier.LOCAL and sample.outcome is Outcome.SERVED
-        if served_here and sample.seconds and sample.found < workers and not sample.upload_seconds:
-            self._seconds.append(sample.seconds)
-
-    @property
-    def value(self) -> float:
-        """The variance over the square of the mean. Until it is known it is 1, as the planner assumes."""
-        if len(self._seconds) < ENOUGH:
-            return 1.0
-        return pvariance(self._seconds) / fmean(self._seconds) ** 2
-
-
-def forecast_input(
-    state: RoutingState, rates: Sequence[float], variation: float, now: float
-) -> ForecastInput | None:
+def forecast_input(state: RoutingState, rates: Sequence[float], now: float) -> ForecastInput | None:
     """None if there are no users, or if nothing is known yet of how long their requests take.
 
     `rates` are of each class. An observing site counts on observing neighbours too, since it
@@ -70,4 +44,4 @@ def forecast_input(
         neighbours[name] = Neighbour(told, cost, max(told.load - ours, 0.0) + theirs)
     demands = state.own.demands or [Demand(arrival_rate=0.0, cloud=state.stated.has_cloud)]
     classes = [structs.replace(own, arrival_rate=rate) for own, rate in zip(demands, rates, strict=False)]
-    return ForecastInput(config, classes, neighbours, variation)
+    return ForecastInput(config, classes, neighbours, state.own.variation)

@@ -43,58 +43,56 @@ class ModelView(Struct, kw_only=True):
 DESTINATION_STATES = ("up", "ejected", "closed", "down")
 
 
-def model_view(router: RoutingState, sharing: Sharing, now: float) -> ModelView:
-    learner, known = router, router.stats.sent if router.stats else {}
+def model_view(state: RoutingState, now: float) -> ModelView:
+    known = state.stats.sent if state.stats else {}
     views = {
-        destination: _destination(router, destination)
+        destination: _destination(state, destination)
         for destination in known
-        if destination in router.upstreams
+        if destination in state.upstreams
     }
     return ModelView(
-        sharing=sharing,
-        arrival_rate=learner.site.arrival_rate,
-        server=_server(router, now) if learner.site.service_rate else None,
+        sharing=state.sharing,
+        arrival_rate=state.site.arrival_rate,
+        server=_server(state, now) if state.site.service_rate else None,
         local=views.get(Tier.LOCAL),
         cloud=views.get(Tier.CLOUD),
         neighbours={name: view for name, view in views.items() if isinstance(name, str)},
     )
 
 
-def _server(router: RoutingState, now: float) -> ServerView:
-    learner, site, sure = router, router.site, router.own.server.certainty
+def _server(state: RoutingState, now: float) -> ServerView:
+    site, sure = state.site, state.own.server.certainty
     return ServerView(
         workers=site.workers,
         batch_gain=site.batch_gain,
-        service_ms=1000 * learner.own.base,
+        service_ms=1000 * state.own.base,
         service_rate=site.service_rate,
-        fast_share=learner.own.server.fast_share,
-        stated=[
-            key for key in ("workers", "batch_gain", "service_rate") if key not in learner.stated.unknown
-        ],
+        fast_share=state.own.server.fast_share,
+        stated=[key for key in ("workers", "batch_gain", "service_rate") if key not in state.stated.unknown],
         requests=sure.requests if sure else 0,
-        service_ms_error=1000 * learner.own.base * sure.base_error if sure else None,
+        service_ms_error=1000 * state.own.base * sure.base_error if sure else None,
         service_rate_low=sure.least_rate if sure else None,
         service_rate_high=sure.most_rate if sure else None,
-        warmth=router.warmth(now),
+        warmth=state.warmth(now),
     )
 
 
-def _destination(router: RoutingState, destination: Destination) -> DestinationView:
-    learner, stats = router, router.stats
-    state = (
+def _destination(state: RoutingState, destination: Destination) -> DestinationView:
+    stats = state.stats
+    word = (
         "down"
         if stats is None or destination in stats.faults
         else "up"
-        if destination in router.usable
+        if destination in state.usable
         else "closed"
     )
     view = DestinationView(
-        state="ejected" if state == "up" and destination in router.ejected else state,
-        failure_share=router.upstreams[destination].health.share,
+        state="ejected" if word == "up" and destination in state.ejected else word,
+        failure_share=state.upstreams[destination].health.share,
     )
     if destination is not Tier.LOCAL:
-        distance = learner.upstreams[destination].distance
-        view.time_ms = learner.rtt_ms.get(destination) if isinstance(destination, str) else learner.cloud_ms
+        distance = state.upstreams[destination].distance
+        view.time_ms = state.rtt_ms.get(destination) if isinstance(destination, str) else state.cloud_ms
         view.probe_ms = None if distance.round_trip is None else 1000 * distance.round_trip
         view.requests = distance.requests
     return view

@@ -6,13 +6,11 @@ from itertools import accumulate
 from msgspec import structs
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
-from fognode.haproxy.names import namespaces
-from fognode.haproxy.render.servers import destinations
 from fognode.model.measurements import ERRORS, Answer, name_of
 from fognode.telemetry.metering import Metering
 from fognode.telemetry.metrics import BOUNDS
 from protocol.runtime.metrics import labelled
-from protocol.traffic import Summary, summarise
+from protocol.traffic import Summary, combined, summarise
 
 _LABELS = ["service", "class", "destination"]
 
@@ -21,14 +19,16 @@ def traffic_view(metering: Metering | None, observing: bool, drained: bool) -> d
     """With no proxy there is no `metering`, and nothing is measured."""
     labels = [
         {"service": label.service, "class": label.class_} | structs.asdict(summarise(metering.recent(label)))
-        for label in (metering.wiring.labels if metering else ())
+        for label in (metering.proxy.config.labels if metering else ())
         if metering
     ]
     return {
         "format": 1,
         "mode": "observe" if observing else "route",
         "drained": drained,
-        **structs.asdict(summarise(metering.overall) if metering else Summary()),
+        **structs.asdict(
+            summarise(combined(map(metering.recent, metering.proxy.config.labels))) if metering else Summary()
+        ),
         "flows": labels,
     }
 
@@ -38,7 +38,7 @@ def traffic_metrics(metering: Metering, observing: bool, drained: bool) -> Itera
     yield _durations(metering)
     predicted = {
         label: ms / 1000
-        for label in metering.wiring.labels
+        for label in metering.proxy.config.labels
         if (ms := metering.recent(label).predicted_mean_ms)
     }
     meaning = "The mean response time that routing is expected to give this site's users."
@@ -47,7 +47,7 @@ def traffic_metrics(metering: Metering, observing: bool, drained: bool) -> Itera
     yield GaugeMetricFamily("fogward_site_drained", "1 while its server is drained.", drained)
     name, meaning = "fogward_site_certificate_expiry_timestamp_seconds", "When a certificate in use ends."
     yield labelled(GaugeMetricFamily, name, meaning, ["key"], metering.expiries)
-    if metering.wiring.access_log:
+    if metering.proxy.config.access_log:
         meaning = "Lines that the access log could not write."
         yield CounterMetricFamily(
             "fogward_site_access_log_dropped_lines", meaning, metering.access_log.dropped
@@ -56,11 +56,15 @@ def traffic_metrics(metering: Metering, observing: bool, drained: bool) -> Itera
 
 def _requests(metering: Metering) -> Metric:
     """The usual series start at 0, or Prometheus would see no increase at the first error."""
+    static = metering.proxy.config
     totals = {
         Answer(label, *ending): 0
-        for own in namespaces(metering.wiring)
-        for label in own.service.labels
-        for ending in [(None, ERRORS), *((each, code) for each in destinations(own) for code in (2, ERRORS))]
+        for own in static.services
+        for label in own.labels
+        for ending in [
+            (None, ERRORS),
+            *((each, code) for each in static.destinations(own) for code in (2, ERRORS)),
+        ]
     } | metering.metrics.totals
     values = {
         (*label, name_of(destination), f"{code}xx"): n for (label, destination, code), n in totals.items()

@@ -39,25 +39,25 @@ def drain(config: Path, undo: bool, timeout: float, force: bool) -> None:
       fogward drain --config node.toml && systemctl restart app
       fogward drain --config node.toml --undo
     """
-    from fognode.config.node import read_config
+    from fognode.config.configuration import read_configuration
     from fognode.daemon.drain import give
 
-    settings = read_config(config)
-    wiring = settings.wiring(config)
-    if wiring is None or not any(own.service for own in wiring.each_service):
+    settings = read_configuration(config)
+    static = settings.proxy
+    if static is None or not any(own.server for own in static.services):
         raise InputError(f"{config} has no service behind a [proxy], so there is nothing to drain")
-    before = asyncio.run(give("look", wiring.directory))
+    before = asyncio.run(give("look", static.directory))
     if undo:
-        after = asyncio.run(give("undo", wiring.directory))
+        after = asyncio.run(give("undo", static.directory))
         back = "is back in use" + ("" if after.observing else ", and its load will rise over about 10 s")
-        click.echo(f"the server of {settings.id} {back if before.drained else 'was not drained'}")
+        click.echo(f"the server of {settings.node.id} {back if before.drained else 'was not drained'}")
         return
     if not before.drained:
         _announce(before, force)
-    asyncio.run(give("drain", wiring.directory))
-    _wait(wiring.directory, timeout)
+    asyncio.run(give("drain", static.directory))
+    _wait(static.directory, timeout)
     click.echo(
-        f"the server of {settings.id} is idle; put it back with: fogward drain --config {config} --undo"
+        f"the server of {settings.node.id} is idle; put it back with: fogward drain --config {config} --undo"
     )
 
 

@@ -22,30 +22,22 @@ def proxy(config: Path) -> None:
     Example:
       fogward proxy --config cluster/nodes/centre/node.toml
     """
-    from fognode.config.node import read_config
-    from fognode.daemon.drain import drain_mark
+    from fognode.config.configuration import read_configuration
     from fognode.discovery.agent import with_found_links
     from fognode.haproxy.runtime.files import prepare
     from fognode.haproxy.runtime.preflight import check_ports
     from fognode.haproxy.runtime.process import haproxy_command
     from fognode.health.probes import misfits
     from fognode.routing.configure import unattended_config
-    from fognode.routing.state import RoutingState
-    from fognode.storage import learned
+    from fognode.storage.learned import recall
 
-    settings = with_found_links(read_config(config), config)
-    wiring = settings.wiring(config)
-    if wiring is None:
+    settings = with_found_links(read_configuration(config))
+    if (static := settings.proxy) is None:
         raise InputError(f"{config} has no [proxy] table; add one with listen, service and cloud")
-    command, rules = haproxy_command(wiring.directory), []
-    for (name, own), its_wiring in zip(settings.each_service().items(), wiring.each_service, strict=True):
-        router = RoutingState(own.stated(), 0.0)
-        learned.recall(learned.learned_file(config.parent / settings.state_file, name), router, its_wiring)
-        router.is_drained = drain_mark(config.parent / settings.state_file).exists()
-        rules.append(unattended_config(router))
-    check_ports(wiring)
-    prepare(wiring, *rules)
-    for warning in [*settings.warnings(), *asyncio.run(misfits(wiring))]:
+    command = haproxy_command(static.directory)
+    check_ports(static)
+    prepare(static, *(unattended_config(recall(settings, name, 0.0)) for name in settings.services))
+    for warning in [*settings.warnings, *asyncio.run(misfits(static))]:
         click.echo(f"warning: {warning}", err=True)
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
     os.execv(command[0], command)

@@ -18,6 +18,7 @@ from coordinator.daemon.config import CoordinatorConfig, open_store, read_config
 from coordinator.membership.enrolment import enrolled_text
 from coordinator.membership.invitations import Invitation
 from fognode.config.addresses import Address
+from fognode.config.configuration import resolve
 from fognode.config.node import CONFIG_FORMAT as NODE_FORMAT
 from fognode.config.node import NodeConfig
 from fognode.connection.uplink import Connections, Uplink
@@ -116,7 +117,7 @@ def join(token: Token, folder: Path, settings: dict[str, Any]) -> NodeConfig:
         )
     config = validated(settings, NodeConfig, "cannot join")
     try:
-        config.wiring(file)
+        resolve(config, file)
     except InputError as error:  # there is no such file yet, so name the flag
         fault = str(error).removeprefix(f"{file}: ")
         raise InputError(
@@ -142,11 +143,11 @@ def join(token: Token, folder: Path, settings: dict[str, Any]) -> NodeConfig:
 
 def misgivings(config: NodeConfig, file: Path) -> list[str]:
     """What would keep a new site from serving if it started now."""
-    wiring = config.wiring(file)
-    assert wiring is not None
-    found = asyncio.run(misfits(wiring))
+    static = resolve(config, file).proxy
+    assert static is not None
+    found = asyncio.run(misfits(static))
     try:
-        check_ports(wiring)
+        check_ports(static)
     except InputError as error:
         found.append(f"{error}, in {file}")
     return found

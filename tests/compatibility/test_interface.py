@@ -7,7 +7,7 @@ import fogward
 from coordinator.daemon import config as coordinator_config
 from coordinator.membership.enrolment import read_enrolled
 from coordinator.store.file import read_state
-from fognode.config import node as node_config
+from fognode.config.configuration import read_configuration
 from fognode.storage.state import recall_hold
 from fogward.cli import fogward as command_line
 from protocol.keys import KeyPair
@@ -43,7 +43,7 @@ def test_files_of_format_1_open_whole(tmp_path):
     scenario = fogward.load_scenario(tmp_path)
     assert ([site.max_load for site in scenario.sites], len(scenario.links)) == ([380, None], 1)
     assert KeyPair.read(tmp_path / "node.key").public.hex() == PUBLIC
-    profile = node_config.read_config(tmp_path / "node.toml").profile()
+    profile = read_configuration(tmp_path / "node.toml").profiles["default"]
     assert (profile.site.arrival_rate, profile.sources, profile.targets) == (620, {"b": 20}, ())
     assert recall_hold(tmp_path / "node-state.json") == 12.24
     config = coordinator_config.read_config(tmp_path / "coordinator.toml")

@@ -75,7 +75,7 @@ async def test_a_refused_node_keeps_trying_and_gets_in_once_enrolled(wire):
     await until(lambda: node.contact == "key_not_enrolled")
     await until(lambda: coordinator.traffic["unknown_key"] > 0)
     coordinator.enrol({"hub": CLIENT.public})
-    await until(lambda: node.machine.routes.mode == "planned")
+    await until(lambda: node.services["default"].machine.routes.mode == "planned")
 
 
 async def test_a_token_that_is_used_just_before_it_is_read_is_not_counted_as_a_stranger(wire):
@@ -142,7 +142,7 @@ async def test_bad_frames_are_counted_one_by_one_and_the_listener_lives(wire):
     await until(lambda: refused == {("hub", "malformed"): 2, ("hub", "oversized"): 1})
     sender.send(bytes(MAX_FRAME_BYTES + 1))
     node = wire.node(coordinator.address)
-    await until(lambda: node.machine.routes.mode == "planned")
+    await until(lambda: node.services["default"].machine.routes.mode == "planned")
     assert refused["hub", "oversized"] == 1
 
 
@@ -175,7 +175,7 @@ async def test_a_name_is_dialled_at_each_of_its_addresses_of_either_family(wire,
     found = [(0, 0, 0, "", (number, port)) for number in ("127.0.0.2", listening.strip("[]"))]
     monkeypatch.setattr(socket, "getaddrinfo", lambda *_: found)
     node = wire.node(f"tcp://coordinator.invalid:{port}")
-    await until(lambda: node.machine.routes.mode == "planned")
+    await until(lambda: node.services["default"].machine.routes.mode == "planned")
 
 
 async def test_a_connection_with_no_key_is_cut_as_soon_as_it_sends_more_than_a_handshake(wire):

@@ -10,7 +10,8 @@ from coordinator.daemon.shell import CoordinatorShell
 from coordinator.solver.options import Options
 from coordinator.store.state import State
 from coordinator.timing import Timing
-from fognode.connection.shell import NodeShell, Uplink
+from fognode.connection.shell import NodeShell
+from fognode.connection.uplink import Uplink
 from fogward.planning.profiles import deal_profiles
 from protocol.keys import KeyPair
 from protocol.runtime.timer import now
@@ -75,6 +76,6 @@ class Wire:
 
     def node(self, address):
         profile = deal_profiles(small_network(), "standard", {})[0]
-        shell = NodeShell(self.context, profile, Uplink(address, SERVER.public, CLIENT), lambda routes: None)
+        shell = NodeShell(self.context, {"default": profile}, Uplink(address, SERVER.public, CLIENT))
         self.stack.callback(shell.close)
         return shell

@@ -9,7 +9,7 @@ import pytest
 from msgspec import structs
 
 import fogward
-from fognode.config.node import read_config
+from fognode.config.configuration import read_configuration
 from fogward.experiments.loadtest import testbed
 from fogward.provisioning.folders import provision
 from fogward.scenario.model import Scenario
@@ -154,4 +154,4 @@ def test_a_node_that_could_not_be_sealed_says_why(tmp_path, text, advice):
         f'{site}coordinator = "127.0.0.1:1"\ncoordinator_key = "{KEY}"\n{text}'
     )
     with pytest.raises(InputError, match=advice):
-        read_config(tmp_path / "node.toml")
+        read_configuration(tmp_path / "node.toml")

@@ -11,6 +11,7 @@ from msgspec import structs
 from coordinator.daemon import config as coordinator_config
 from coordinator.membership.enrolment import read_enrolled
 from fognode.config import node as node_config
+from fognode.config.configuration import read_configuration
 from fogward.cli import fogward
 from fogward.planning.profiles import deal_profiles
 from fogward.provisioning.folders import folder_names, provision
@@ -46,7 +47,7 @@ def test_each_node_gets_its_own_values_and_keys_whatever_it_is_called(tmp_path, 
     for dealt in deal_profiles(scenario, "sealed", enrolled):
         path = files.node_configs[dealt.site.id]
         assert path.resolve().parents[1] == (tmp_path / "out" / "nodes").resolve()
-        assert node_config.read_config(path).profile() == dealt
+        assert read_configuration(path).profiles["default"] == dealt
         assert KeyPair.read(path.with_name("node.key")).public == enrolled[dealt.site.id]
     assert {stat.S_IMODE(path.stat().st_mode) for path in tmp_path.rglob("*.key")} == {0o600}
 
@@ -116,7 +117,7 @@ def test_a_bad_node_setting_is_named(files, old, new, words):
     path = files.node_configs["hub"]
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(InputError, match=words):
-        node_config.read_config(path)
+        read_configuration(path)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])

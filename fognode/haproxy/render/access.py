@@ -81,8 +81,8 @@ def with_reason(ns: Namespace, placed: Script) -> list[str]:
         "busy": away,
         "capped": away & (policy.LEVEL > 0),
         "ejected": away & (inputs.EJECTED > 0),
-        "down" if ns.service.service else "no_service": away & ~inputs.IS_UP,
-        **({"shut": away & ~inputs.IS_OPEN} if ns.service.service else {}),
+        "down" if ns.service.server else "no_service": away & ~inputs.IS_UP,
+        **({"shut": away & ~inputs.IS_OPEN} if ns.service.server else {}),
         "drained": away & inputs.IS_DRAINED,
         "trial": policy.IS_HALF_OPEN,
     }

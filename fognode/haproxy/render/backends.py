@@ -63,23 +63,23 @@ def backends(ns: Namespace, resolved: Resolved) -> list[str]:
 
 def _service(ns: Namespace, resolved: Resolved) -> str:
     """Users' and neighbours' requests share it, so that one count shows the whole queue."""
-    if ns.service.service is None:
+    if ns.service.server is None:
         return section(f"backend {ns.server}", [counters.track(ns.refused), refusal(ns)])
     slots, counting = slots_of(ns, Tier.LOCAL), Script(binding(ns, Tier.LOCAL))
     counting.let("txn.found", counting.value(IN_FLIGHT))
     lines = [
-        *upstream_check(ns, ns.service.service),
+        *upstream_check(ns, ns.service.server),
         *sampling(ns, "sampled.here"),
         when(
             f"http-request track-sc2 str({names.UPLOADS}) table {ns.long_lived}",
             test("var(txn.long_lived)", "gt 1"),
         ),
         *_common(ns, ns.server),
-        _sign(quote(ns.site.site, safe="").replace("%", "%%")),
+        _sign(quote(ns.site.id, safe="").replace("%", "%%")),
         *_RETRYING,
         f"http-request allow unless {SAMPLED}",
         *counting.lines,
-        *_pool(ns, ns.service.service, slots, resolved, f"{BRIEF_POOL} {UPSTREAM_CHECKED}", AFTER_SERVICE),
+        *_pool(ns, ns.service.server, slots, resolved, f"{BRIEF_POOL} {UPSTREAM_CHECKED}", AFTER_SERVICE),
         when("force-persist", is_set("txn.forced")),
         when(f"use-server {slots[0].name}", is_set("txn.forced")),
     ]
@@ -105,7 +105,7 @@ def _cloud(ns: Namespace, cloud: Pool, resolved: Resolved, lasting: bool) -> str
 
 def _pool(
     ns: Namespace,
-    upstream: Pool,
+    pool: Pool,
     slots: list[Slot],
     resolved: Resolved,
     options: str,
@@ -116,7 +116,7 @@ def _pool(
     alone = len(slots) == 1
     lines = _first_choice(slots) if alone else ["balance leastconn", "retries 2"]
     for slot in slots:
-        own = f"{servers.upstream_options(ns, upstream, slot.address)} {options}{' weight 0' * alone}"
+        own = f"{servers.upstream_options(ns, pool, slot.address)} {options}{' weight 0' * alone}"
         lines.append(server_line(slot, resolved, own, tracks))
     return [*lines, _fallback(ns, socket) + " backup" * (not alone)]
 
@@ -131,7 +131,7 @@ def _link(ns: Namespace, neighbour: str, resolved: Resolved) -> list[str]:
     options = f"{servers.link_options(ns)} {PEER_POOL} weight 0"
     tag = ns.tag
     hop = (
-        digest(ns.site.site),
+        digest(ns.site.id),
         f"%[{lookup(f'{link}.rtt')}]",
         "%[var(txn.may_refuse,0)]",
         "%[var(txn.long_lived,0)]",

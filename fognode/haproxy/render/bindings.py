@@ -31,9 +31,7 @@ def reported(field: str) -> str:
 def binding(ns: Namespace, destination: Destination, known: Mapping[Expression, Expression] = {}) -> Bind:
     """For rules about `destination`. `known` gives the inputs that are otherwise at that point."""
     backend = ns.backend(destination)
-    classes = [own for _, own in ns.service.classes] or [
-        Demand(arrival_rate=0, cloud=ns.service.cloud is not None)
-    ]
+    classes = [own for _, own in ns.service.classes]
     special: dict[Expression, Expression] = {
         inputs.NOW: fetch(NOW),
         inputs.CODE: constant(code_of(destination)),

@@ -17,13 +17,13 @@ _DATA, _HEADERS, _SETTINGS = 0, 1, 4
 _END_STREAM, _END_HEADERS = 1, 4
 
 
-def upstream_check(ns: Namespace, upstream: Pool) -> list[str]:
+def upstream_check(ns: Namespace, pool: Pool) -> list[str]:
     if ns.service.protocol == "grpc":
-        return _grpc_check(upstream)
+        return _grpc_check(pool)
     statuses = ",".join(f"{each[0]}-{each[-1]}" for each in ns.service.health.statuses)
     return [
         "option httpchk",
-        f"{CHECK} send meth GET uri {ns.service.health.path} ver HTTP/1.1 hdr Host {upstream.authority}",
+        f"{CHECK} send meth GET uri {ns.service.health.path} ver HTTP/1.1 hdr Host {pool.authority}",
         f"{CHECK} expect status {statuses}",
     ]
 
@@ -49,16 +49,16 @@ def link_check(ns: Namespace, neighbour: str) -> list[str]:
     ]
 
 
-def _grpc_check(upstream: Pool) -> list[str]:
+def _grpc_check(pool: Pool) -> list[str]:
     """gRPC's standard health call, written as raw frames because HAProxy cannot send a body with a zero byte.
 
     It passes if the call ends and its answer is not NOT_SERVING. So a server with no health service passes.
     """
     headers = {
         ":method": "POST",
-        ":scheme": "https" if upstream.addresses[0].https else "http",
+        ":scheme": "https" if pool.addresses[0].https else "http",
         ":path": "/grpc.health.v1.Health/Check",
-        ":authority": upstream.authority[:126],
+        ":authority": pool.authority[:126],
         "content-type": "application/grpc",
         "te": "trailers",
     }

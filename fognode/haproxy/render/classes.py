@@ -23,7 +23,7 @@ def matching(name: str, match: Match) -> tuple[list[str], list[str]]:
 def classify(ns: Namespace) -> list[str]:
     """Set txn.class to the place of the first class that matches."""
     lines = []
-    for place, (match, _) in enumerate(ns.service.classes):
+    for place, match in enumerate(_told_apart(ns).values()):
         acls, conditions = matching(f"class{place}", match)
         lines += [*acls, let("txn.class,ifnotexists", f"int({place})", *conditions)]
     return lines
@@ -32,15 +32,20 @@ def classify(ns: Namespace) -> list[str]:
 def label_request(ns: Namespace, variable: str) -> list[str]:
     """Set `variable` to the key of the request's service and class. It follows `classify`."""
     return [
-        let(variable, f"str({key_of(label)})", *[is_class(place)] * bool(ns.service.classes))
+        let(variable, f"str({key_of(label)})", *[is_class(place)] * bool(_told_apart(ns)))
         for place, label in enumerate(ns.service.labels)
     ]
 
 
 def count_classes(ns: Namespace) -> list[str]:
-    counters = (f"proc.{ns.of_class(own.name)}" for _, own in ns.service.classes)
+    counters = (f"proc.{ns.of_class(name)}" for name in _told_apart(ns))
     return [let(name, f"var({name}),add(1)", is_class(place)) for place, name in enumerate(counters)]
 
 
 def is_class(place: int) -> str:
     return test("var(txn.class)", f"eq {place}")
+
+
+def _told_apart(ns: Namespace) -> dict[str, Match]:
+    """A service's only class needs no rules."""
+    return {own.name: match for match, own in ns.service.classes} if len(ns.service.classes) > 1 else {}

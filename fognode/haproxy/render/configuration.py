@@ -40,10 +40,15 @@ def configuration(site: StaticConfig, mark: str, resolved: Resolved, carried: Ma
         section(f"ring {names.SAMPLES}", ["format raw", "maxlen 1024", f"size {2**20}"]),
         *access.ring(site),
         counters.TABLE,
-        *([_defaults(site), *gateway(site)] if site.services else ()),
+        *([_defaults(ms, ms), *gateway(site)] if (ms := site.gateway_timeout_ms) else ()),
     ]
     for ns in namespaces(site):
-        sections += [_defaults(ns.service), *frontends(ns), *backends(ns, resolved)]
+        own = ns.service
+        sections += [
+            _defaults(own.timeout_ms, own.health.timeout_ms, own.protocol == "grpc"),
+            *frontends(ns),
+            *backends(ns, resolved),
+        ]
     return "".join(sections)
 
 
@@ -67,16 +72,16 @@ def variables(site: StaticConfig) -> list[str]:
     return found
 
 
-def _defaults(service: StaticConfig) -> str:
+def _defaults(timeout_ms: int, health_ms: int, is_grpc: bool = False) -> str:
     lines = [
         "mode http",
         "option abortonclose",
         "option dontlognull",
-        f"timeout connect {service.health.timeout_ms}",
-        f"timeout check {service.health.timeout_ms}",
-        f"timeout server {service.timeout_ms}",
-        f"timeout client {'24h' if service.protocol == 'grpc' else service.timeout_ms}",
-        f"timeout http-request {service.timeout_ms}",
+        f"timeout connect {health_ms}",
+        f"timeout check {health_ms}",
+        f"timeout server {timeout_ms}",
+        f"timeout client {'24h' if is_grpc else timeout_ms}",
+        f"timeout http-request {timeout_ms}",
         "timeout http-keep-alive 1h",
         "timeout tunnel 1h",
         "http-reuse always",

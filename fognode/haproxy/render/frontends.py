@@ -86,13 +86,13 @@ def _internal_listener(ns: Namespace, name: str) -> list[str]:
 def _users(ns: Namespace) -> str:
     arrivals, to_a_link = ns.variable("arrivals"), f"{{ var(txn.to) -m beg {ns.links} }}"
     lines = [
-        *(users_listener(ns.site) if ns.service.name is None else _internal_listener(ns, FOR_USERS)),
+        *(users_listener(ns.site) if not ns.is_behind_gateway else _internal_listener(ns, FOR_USERS)),
         *access.logging(ns),
         *up_acls(ns),
         f"tcp-request inspect-delay {_STREAM_MS[ns.service.protocol]}ms",
         f"tcp-request content accept if {WHOLE} || {_SIZED} || {has_header('upgrade')}",
         "tcp-request content accept if WAIT_END",
-        *(vetting(ns.site) if ns.service.name is None else ()),
+        *(vetting(ns.site) if not ns.is_behind_gateway else ()),
         *classify(ns),
         *count_classes(ns),
         *label_request(ns, "txn.flow"),
@@ -181,7 +181,7 @@ def _neighbours(ns: Namespace) -> str:
     lines = [
         *(
             neighbours_listener(ns.site)
-            if ns.service.name is None
+            if not ns.is_behind_gateway
             else _internal_listener(ns, FOR_NEIGHBOURS)
         ),
         *access.logging(ns),
@@ -210,7 +210,7 @@ def _admission(ns: Namespace) -> list[str]:
     script.let("txn.received", NOW)
     script.update(*policy.ASKED)
     script.do("http-request set-log-level silent", is_check)
-    if ns.service.name is None:
+    if not ns.is_behind_gateway:
         script.do(f"http-request return status {NOT_RUN}", acl(has_header(SERVICE_HEADER)))
     script.do(f"http-request return status 503 {tell_capacity(ns)}", is_check & policy.IS_CLOSED)
     script.do(f"http-request return status 200{echo} {tell_capacity(ns)}", is_check)
@@ -254,7 +254,7 @@ def _second_try(ns: Namespace) -> str:
         f"http-request del-header {HOP_HEADER}",
         f"http-request set-header {RETRY_HEADER} 1",
         when("http-request set-header Host %[req.fhdr(x-forwarded-host)]", after(backends.AFTER_CLOUD)),
-        *[f"http-request del-header {SERVICE_HEADER}"] * (ns.service.name is not None),
+        *[f"http-request del-header {SERVICE_HEADER}"] * ns.is_behind_gateway,
         *classify(ns),
         *routing.place(ns, again=True).lines,
         *_dispatch(ns),

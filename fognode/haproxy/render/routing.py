@@ -27,7 +27,7 @@ def observe(ns: Namespace) -> list[str]:
 def place(ns: Namespace, *, again: bool = False) -> Script:
     """Leave the cheapest destination's backend in txn.to. `again` passes over the one in txn.tried."""
     offers: dict[Destination, policy.Offer] = {Tier.CLOUD: policy.CLOUD} if ns.service.cloud else {}
-    offers |= {Tier.LOCAL: policy.SERVER} if ns.service.service else {}
+    offers |= {Tier.LOCAL: policy.SERVER} if ns.service.server else {}
     offers |= dict.fromkeys(ns.site.neighbours, policy.NEIGHBOUR)
 
     def turn_to(destination: Destination) -> None:

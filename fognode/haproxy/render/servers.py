@@ -28,30 +28,19 @@ class Slot(NamedTuple):
     place: int  # among the slots of that address
 
 
-def destinations(ns: Namespace) -> dict[Destination, tuple[Address, ...]]:
-    upstreams = {Tier.LOCAL: ns.service.service, Tier.CLOUD: ns.service.cloud}
-    found: dict[Destination, tuple[Address, ...]]
-    found = {place: upstream.addresses for place, upstream in upstreams.items() if upstream is not None}
-    found.update((name, (address,)) for name, address in ns.site.neighbours.items())
-    return found
-
-
 def by_backend(site: StaticConfig) -> dict[str, Destination | None]:
     """The destination of each backend of every service. That of a refusal is None."""
     found: dict[str, Destination | None] = {}
     for ns in namespaces(site):
-        found |= {ns.refused: None, **{ns.backend(each): each for each in destinations(ns)}}
+        found |= {ns.refused: None, **{ns.backend(each): each for each in ns.destinations}}
     return found
 
 
 def slots_of(ns: Namespace, destination: Destination) -> list[Slot]:
-    if isinstance(destination, Tier):
-        addresses, each = destinations(ns)[destination], _SLOTS[destination]
-    else:
-        addresses, each = (ns.site.neighbours[destination],), _LINK_SLOTS
+    each = _SLOTS[destination] if isinstance(destination, Tier) else _LINK_SLOTS
     return [
         Slot(f"{digest(repr(address))[:8]}_{index}", address, index)
-        for address in addresses
+        for address in ns.destinations[destination]
         for index in range(each if address.is_name else 1)
     ]
 
@@ -70,8 +59,8 @@ def is_up(backend: str) -> str:
 
 
 def up_acls(ns: Namespace) -> list[str]:
-    lines = [f"acl {is_up(ns.backend(Tier.LOCAL))} always_false"] * (ns.service.service is None)
-    for destination in destinations(ns):
+    lines = [f"acl {is_up(ns.backend(Tier.LOCAL))} always_false"] * (ns.service.server is None)
+    for destination in ns.destinations:
         backend = ns.backend(destination)
         lines += [f"acl {is_up(backend)} srv_is_up({backend}/{s.name})" for s in slots_of(ns, destination)]
     return lines
@@ -86,12 +75,12 @@ def server_line(slot: Slot, resolved: Resolved, options: str, tracks: str | None
     return f"server {slot.name} {plain(address._replace(host=host))} {options}{follows}"
 
 
-def upstream_options(ns: Namespace, upstream: Pool, address: Address) -> str:
+def upstream_options(ns: Namespace, pool: Pool, address: Address) -> str:
     if not address.https:
         return _protocol(ns, secure=False)
     authority, name = (
-        "@system-ca" if upstream.ca is None else quoted(upstream.ca),
-        upstream.server_name(address),
+        "@system-ca" if pool.ca is None else quoted(pool.ca),
+        pool.server_name(address),
     )
     tls = f"ssl verify required ca-file {authority} verifyhost {name} sni str({name}) check-sni {name}"
     return f"{tls} {_protocol(ns, secure=True)}"
@@ -109,9 +98,7 @@ def mutual_tls(site: StaticConfig) -> str:
 
 def inner_socket(ns: Namespace, name: str) -> str:
     """A socket by which the proxy passes a request to another of its own frontends."""
-    own = (
-        "" if ns.service.name is None else digest(ns.service.name)[:6]
-    )  # a socket's path has no room for more
+    own = digest(ns.service.name)[:6] * ns.is_behind_gateway  # a socket's path has no room for more
     return quoted(ns.site.directory / f"{own}{name}.sock")
 
 

@@ -25,11 +25,11 @@ def dropped_in(line: str) -> int:
 
 
 class EntryReader:
-    def __init__(self, wiring: StaticConfig) -> None:
-        self._site = wiring.site
-        self._request_labels = {key_of(label): label for label in wiring.labels}
-        self._labels = {backend: name_of(each) for backend, each in by_backend(wiring).items()}
-        self._senders = {digest(name): name for name in wiring.neighbours}
+    def __init__(self, static: StaticConfig) -> None:
+        self._site = static.id
+        self._request_labels = {key_of(label): label for label in static.labels}
+        self._labels = {backend: name_of(each) for backend, each in by_backend(static).items()}
+        self._senders = {digest(name): name for name in static.neighbours}
 
     def read(self, line: str) -> Entry | None:
         """None for a line that is not a request's."""

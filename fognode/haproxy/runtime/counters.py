@@ -23,10 +23,10 @@ class Counters:
         self._seen: dict[str, dict[Answer, int]] = {}  # by the time at which each worker started
         self._new = Counter[Answer]()
 
-    def wire(self, wiring: StaticConfig) -> None:
+    def wire(self, static: StaticConfig) -> None:
         """Earlier names are kept, since an old worker goes on using them."""
-        self._request_labels |= {key_of(label): label for label in wiring.labels}
-        self._destinations |= by_backend(wiring)
+        self._request_labels |= {key_of(label): label for label in static.labels}
+        self._destinations |= by_backend(static)
 
     def read(self, answer: str) -> None:
         """Take one worker's answer to QUESTIONS. What it counted before this daemon's time is left out."""

@@ -7,15 +7,15 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from fognode.config.addresses import Address
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import Namespace, namespaces
-from fognode.haproxy.render.servers import Slot, backends_with_slots, destinations, slots_of
+from fognode.haproxy.render.servers import Slot, backends_with_slots, slots_of
 from fognode.haproxy.runtime.status import Status
 from fognode.model.measurements import Destination
 
 LOOKUP_SECONDS = 3.0  # for all of a site's names. One that takes longer keeps the addresses that it had
 
 
-def names_in(wiring: StaticConfig) -> set[Address]:
-    each = (addresses for ns in namespaces(wiring) for addresses in destinations(ns).values())
+def names_in(static: StaticConfig) -> set[Address]:
+    each = (addresses for ns in namespaces(static) for addresses in ns.destinations.values())
     return {address for addresses in each for address in addresses if address.is_name}
 
 
@@ -34,9 +34,9 @@ def look_up(names: Collection[Address]) -> dict[Address, list[str]]:
     }
 
 
-def in_use(wiring: StaticConfig, status: Status) -> dict[Address, list[str | None]]:
+def in_use(static: StaticConfig, status: Status) -> dict[Address, list[str | None]]:
     """What each name's slots hold now."""
-    each = (found for ns in namespaces(wiring) for found in _named_slots(ns, status))
+    each = (found for ns in namespaces(static) for found in _named_slots(ns, status))
     return {slots[0].address: held for _, slots, held in each}
 
 
@@ -60,7 +60,7 @@ def commands(ns: Namespace, status: Status, found: Mapping[Address, Sequence[str
 
 
 def _named_slots(ns: Namespace, status: Status) -> Iterator[tuple[Destination, list[Slot], list[str | None]]]:
-    for destination, addresses in destinations(ns).items():
+    for destination, addresses in ns.destinations.items():
         if (backend := status.backends.get(ns.backend(destination))) is not None:
             ips = {server.name: server.ip for server in backend.servers}
             for name in (address for address in addresses if address.is_name):

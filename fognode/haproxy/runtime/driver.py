@@ -14,11 +14,12 @@ from fognode.haproxy.names import LASTING, REPEATABLE, Namespace, namespaces
 from fognode.haproxy.render.bindings import map_lines
 from fognode.haproxy.render.capacity import read_capacity
 from fognode.haproxy.render.configuration import configuration, fingerprint, variables
-from fognode.haproxy.render.servers import Resolved, backends_with_slots, destinations
+from fognode.haproxy.render.servers import Resolved, backends_with_slots
 from fognode.haproxy.runtime import counters, dns, process
 from fognode.haproxy.runtime.feed import Feed
-from fognode.haproxy.runtime.files import NO_SERVER_STATE, prepare, write_files, write_rules
+from fognode.haproxy.runtime.files import NO_SERVER_STATE, prepare, write_files, write_map
 from fognode.haproxy.runtime.preflight import check_files, check_ports
+from fognode.haproxy.runtime.process import ProxyError
 from fognode.haproxy.runtime.samples import SampleReader
 from fognode.haproxy.runtime.status import (
     QUESTION,
@@ -30,7 +31,6 @@ from fognode.haproxy.runtime.status import (
 )
 from fognode.model.capacity import Capacity, Curve
 from fognode.model.measurements import Answer, Destination, Sample, Stats, Tier, Timing
-from fognode.routing.driver import ProxyError
 from fognode.routing.inputs import SECONDS, THOUSANDTHS
 from fognode.routing.runtime_config import RuntimeConfig
 from protocol.errors import InputError
@@ -51,34 +51,36 @@ _NO_BACKEND = BackendStatus(0, 0, [])
 
 
 class HAProxy:
-    """See `fognode.routing.driver.Driver`."""
+    """It runs the static `config`. Runtime configurations and stats are of each service in turn."""
 
-    def __init__(self, wiring: StaticConfig, lease_seconds: float = LEASE_SECONDS) -> None:
-        self.on_sample: Callable[[Sample], None] = lambda sample: None
-        self.on_timing: Callable[[Timing], None] = lambda timing: None
+    def __init__(self, static: StaticConfig, lease_seconds: float = LEASE_SECONDS) -> None:
+        self.on_sample: Callable[[Sample], None] = lambda sample: None  # each request that is reported
+        self.on_timing: Callable[[Timing], None] = lambda timing: None  # each of those that is a user's
         self.on_access: Callable[[str], None] = lambda line: None
         self._lease_seconds = lease_seconds
-        self._socket = wiring.directory / names.SOCKET_NAME
+        self._socket = static.directory / names.SOCKET_NAME
         self._born_us = time.time_ns() // 1000
         self._counters = counters.Counters(self._born_us)
-        rings = {names.SAMPLES: self._take_line, names.ACCESS: self._take_access}
-        self._feed = Feed(wiring.directory, rings, self._counters.read)
+        rings = {names.SAMPLES: self._take_line, names.ACCESS: lambda line: self.on_access(line)}
+        self._feed = Feed(static.directory, rings, self._counters.read)
         self._run = ""
         self._applied: tuple[tuple[RuntimeConfig, ...], float] | None = None
         self._lookup: asyncio.Task[dict[Address, list[str]]] | None = None
         self._looked_up_at = -LOOKUP_SECONDS
-        self._wire(wiring)
+        self._adopt(static)
 
-    def prepare(self, *rules: RuntimeConfig) -> None:
-        prepare(self._wiring, *rules)
+    def prepare(self, *runtime: RuntimeConfig) -> None:
+        prepare(self.config, *runtime)
 
-    async def save(self, *rules: RuntimeConfig) -> None:
-        await asyncio.to_thread(write_rules, self._wiring, rules)
+    async def save(self, *runtime: RuntimeConfig) -> None:
+        """Have it start with these next time."""
+        await asyncio.to_thread(write_map, self.config, runtime)
 
     def close(self) -> None:
         self._feed.close()
 
     async def read(self) -> list[Stats]:
+        """Call it about once a second, and before any `enforce`."""
         status = await self._status()
         if not status.is_current:
             raise ProxyError(
@@ -90,7 +92,7 @@ class HAProxy:
         self._counters.read(await process.ask(self._socket, ";".join(counters.QUESTIONS)))
         found, earlier = self._follow_names(), await self._feed.left_behind(status.pid)
         each_stats = []
-        for ns, samples in zip(namespaces(self._wiring), self._samples, strict=True):
+        for ns, samples in zip(namespaces(self.config), self._samples, strict=True):
             for command in [*_tend(ns, status, samples), *dns.commands(ns, status, found)]:
                 await process.ask(self._socket, command)
             present = sum(each.backends.get(ns.server, _NO_BACKEND).present for each in (status, *earlier))
@@ -109,7 +111,7 @@ class HAProxy:
                 capacities[neighbour] = capacity
                 costs[neighbour] = Curve(*(value[f"{link}.{name}"] / unit for name, unit in _CURVE.items()))
         sent, up, faults = {}, set(), {}
-        for destination in destinations(ns):
+        for destination in ns.destinations:
             name = ns.backend(destination)
             backends = [status.backends.get(name + end, _NO_BACKEND) for end in ("", LASTING, REPEATABLE)]
             sent[destination] = sum(each.total for each in backends)
@@ -123,24 +125,25 @@ class HAProxy:
         )
 
     def answered(self) -> Mapping[Answer, int]:
+        """The users' requests that `read` has found to have ended, since this was last called."""
         return self._counters.take()
 
-    async def enforce(self, *rules: RuntimeConfig) -> None:
+    async def enforce(self, *runtime: RuntimeConfig) -> None:
         """A request sees the old rules or the new, never a mixture."""
         clock = time.time()
         if (
             self._applied
-            and rules == self._applied[0]
+            and runtime == self._applied[0]
             and 0 <= clock - self._applied[1] < self._lease_seconds / 4
         ):
             return
-        lines = map_lines(self._wiring, rules, clock + self._lease_seconds)
+        lines = map_lines(self.config, runtime, clock + self._lease_seconds)
         try:
             await self._replace_map(lines)
         except ProxyError:  # a reload between two commands loses the draft
             await self._replace_map(lines)
-        self._applied = rules, clock
-        self._feed.thinned = all(own.sampled_here < THIN_SHARE for own in rules)
+        self._applied = runtime, clock
+        self._feed.thinned = all(own.sampled_here < THIN_SHARE for own in runtime)
 
     async def _replace_map(self, lines: list[str]) -> None:
         answer = await process.ask(self._socket, f"prepare map {names.MAP_NAME}")
@@ -154,49 +157,49 @@ class HAProxy:
             if answer := await process.ask(self._socket, command):
                 raise ProxyError(f"HAProxy refused new rules: {answer}")
 
-    async def rewire(self, wiring: StaticConfig, *rules: RuntimeConfig) -> None:
-        """Raises InputError if the wiring is at fault. HAProxy then runs on as it was."""
-        await asyncio.to_thread(check_files, wiring)
-        mark, status = await asyncio.to_thread(fingerprint, wiring), await self._status()
+    async def reconfigure(self, static: StaticConfig, *runtime: RuntimeConfig) -> None:
+        """Raises InputError if `static` is at fault. HAProxy then runs on as it was."""
+        await asyncio.to_thread(check_files, static)
+        mark, status = await asyncio.to_thread(fingerprint, static), await self._status()
         if status.variables.get("configuration") == mark:
-            self._wire(wiring)
+            self._adopt(static)
             return
-        check_ports(wiring, self._wiring)
-        held = {name: ips for name, ips in dns.in_use(wiring, status).items() if any(ips)}
+        check_ports(static, self.config)
+        held = {name: ips for name, ips in dns.in_use(static, status).items() if any(ips)}
         resolved: Resolved = {
-            **await asyncio.to_thread(dns.look_up, dns.names_in(wiring) - held.keys()),
+            **await asyncio.to_thread(dns.look_up, dns.names_in(static) - held.keys()),
             **held,
         }
-        draft = configuration(wiring, mark, resolved, {})
-        await asyncio.to_thread(write_files, wiring, {_DRAFT_NAME: draft})
-        if objections := await process.objections(wiring.directory / _DRAFT_NAME):
+        draft = configuration(static, mark, resolved, {})
+        await asyncio.to_thread(write_files, static, {_DRAFT_NAME: draft})
+        if objections := await process.objections(static.directory / _DRAFT_NAME):
             raise InputError(f"HAProxy refuses the new configuration: {objections}")
-        await asyncio.to_thread(write_rules, wiring, rules, time.time() + self._lease_seconds)
-        carried = await self._variables(variables(wiring)) if status.is_current else {}
+        await asyncio.to_thread(write_map, static, runtime, time.time() + self._lease_seconds)
+        carried = await self._variables(variables(static)) if status.is_current else {}
         texts = {
             names.SERVER_STATE_NAME: await process.ask(self._socket, "show servers state") + "\n",
-            names.CONFIGURATION_NAME: configuration(wiring, mark, resolved, carried),
+            names.CONFIGURATION_NAME: configuration(static, mark, resolved, carried),
         }
         try:
-            await asyncio.to_thread(write_files, wiring, texts)
-            await process.reload(wiring.directory, status.pid)
+            await asyncio.to_thread(write_files, static, texts)
+            await process.reload(static.directory, status.pid)
             await self._wait_for(mark)
             self._applied = None  # the new worker has the rules of the file, and none enforced since
         finally:
             # What is carried over now would be stale at a later start.
             fresh = {names.SERVER_STATE_NAME: NO_SERVER_STATE, names.CONFIGURATION_NAME: draft}
-            await asyncio.to_thread(write_files, wiring, fresh)
-        self._wire(wiring)
+            await asyncio.to_thread(write_files, static, fresh)
+        self._adopt(static)
         log.info("reloaded HAProxy")
 
-    async def rewire_stopped(self, wiring: StaticConfig, *rules: RuntimeConfig) -> None:
-        await asyncio.to_thread(prepare, wiring, *rules)
-        self._wire(wiring)
+    async def reconfigure_stopped(self, static: StaticConfig, *runtime: RuntimeConfig) -> None:
+        await asyncio.to_thread(prepare, static, *runtime)
+        self._adopt(static)
 
-    def _wire(self, wiring: StaticConfig) -> None:
-        self._wiring, self._samples = wiring, [SampleReader(ns) for ns in namespaces(wiring)]
+    def _adopt(self, static: StaticConfig) -> None:
+        self.config, self._samples = static, [SampleReader(ns) for ns in namespaces(static)]
         self._readers = {backend: reader for reader in self._samples for backend in reader.backends}
-        self._counters.wire(wiring)
+        self._counters.wire(static)
 
     def _take_line(self, line: str) -> None:
         """Each line starts with its backend."""
@@ -206,9 +209,6 @@ class HAProxy:
             self.on_sample(sample)
         if timing is not None:
             self.on_timing(timing)
-
-    def _take_access(self, line: str) -> None:
-        self.on_access(line)
 
     async def _status(self) -> Status:
         return read_status(await process.ask(self._socket, QUESTION))
@@ -243,7 +243,7 @@ class HAProxy:
         if (
             self._lookup is None
             and now() >= self._looked_up_at + LOOKUP_SECONDS
-            and (wanted := dns.names_in(self._wiring))
+            and (wanted := dns.names_in(self.config))
         ):
             self._looked_up_at, self._lookup = (
                 now(),

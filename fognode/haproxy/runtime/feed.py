@@ -11,9 +11,8 @@ from pathlib import Path
 
 from fognode.haproxy.names import MASTER_SOCKET_NAME, SAMPLES, SOCKET_NAME
 from fognode.haproxy.runtime import counters
-from fognode.haproxy.runtime.process import ask, connect
+from fognode.haproxy.runtime.process import ProxyError, ask, connect
 from fognode.haproxy.runtime.status import Status, read_status
-from fognode.routing.driver import ProxyError
 
 # Between reads, since waking the node costs more than a line does. A site that reports only some of its
 # requests is too busy to need any one of them at once.

@@ -14,19 +14,19 @@ from protocol.runtime.files import write_atomically
 NO_SERVER_STATE = "1\n"  # the version of HAProxy's format, and no servers
 
 
-def prepare(wiring: StaticConfig, *rules: RuntimeConfig) -> None:
+def prepare(static: StaticConfig, *runtime: RuntimeConfig) -> None:
     """Write all that HAProxy needs in order to start. Raises InputError for a bad certificate."""
-    check_files(wiring)
-    text = configuration(wiring, fingerprint(wiring), dns.look_up(dns.names_in(wiring)), {})
-    write_rules(wiring, rules)
-    write_files(wiring, {names.SERVER_STATE_NAME: NO_SERVER_STATE, names.CONFIGURATION_NAME: text})
+    check_files(static)
+    text = configuration(static, fingerprint(static), dns.look_up(dns.names_in(static)), {})
+    write_map(static, runtime)
+    write_files(static, {names.SERVER_STATE_NAME: NO_SERVER_STATE, names.CONFIGURATION_NAME: text})
 
 
-def write_rules(wiring: StaticConfig, rules: Sequence[RuntimeConfig], expires: float = 0.0) -> None:
-    write_files(wiring, {names.MAP_NAME: "".join(map_lines(wiring, rules, expires))})
+def write_map(static: StaticConfig, runtime: Sequence[RuntimeConfig], expires: float = 0.0) -> None:
+    write_files(static, {names.MAP_NAME: "".join(map_lines(static, runtime, expires))})
 
 
-def write_files(wiring: StaticConfig, texts: Mapping[str, str]) -> None:
-    wiring.directory.mkdir(mode=0o750, parents=True, exist_ok=True)
+def write_files(static: StaticConfig, texts: Mapping[str, str]) -> None:
+    static.directory.mkdir(mode=0o750, parents=True, exist_ok=True)
     for name, text in texts.items():
-        write_atomically(wiring.directory / name, text)
+        write_atomically(static.directory / name, text)

@@ -11,8 +11,8 @@ from fognode.config.proxy import StaticConfig
 from protocol.errors import InputError
 
 
-def check_files(wiring: StaticConfig) -> None:
-    for key, path in wiring.tls_files.items():
+def check_files(static: StaticConfig) -> None:
+    for key, path in static.tls_files.items():
         try:
             if not key.endswith("certificate"):
                 ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
@@ -28,14 +28,14 @@ def check_files(wiring: StaticConfig) -> None:
                 else "a certificate and its unencrypted key"
             )
             raise InputError(f"proxy.{key} is {path}, and {fault}; give one PEM file with {wanted}") from None
-    if wiring.certificate is not None and (expiry(wiring.certificate) or time.time() + 1) < time.time():
-        raise InputError(f"proxy.certificate is {wiring.certificate}, which has expired; renew it")
+    if static.certificate is not None and (expiry(static.certificate) or time.time() + 1) < time.time():
+        raise InputError(f"proxy.certificate is {static.certificate}, which has expired; renew it")
 
 
-def check_ports(wiring: StaticConfig, running: StaticConfig | None = None) -> None:
+def check_ports(static: StaticConfig, running: StaticConfig | None = None) -> None:
     """The ports of a `running` proxy are its own. A reload that cannot have a port would stall them all."""
     own = {address.port for address in (running.listen, running.peer_listen) if address} if running else set()
-    for key, address in (("listen", wiring.listen), ("peer_listen", wiring.peer_listen)):
+    for key, address in (("listen", static.listen), ("peer_listen", static.peer_listen)):
         if address is None or address.port in own:
             continue
         try:

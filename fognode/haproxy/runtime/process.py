@@ -8,11 +8,18 @@ import signal
 from pathlib import Path
 
 from fognode.haproxy.names import CONFIGURATION_NAME, MASTER_SOCKET_NAME, SOCKET_NAME
-from fognode.routing.driver import ProxyAbsent, ProxyError
 from protocol.errors import FogwardError
 from protocol.runtime.systemd import NOTIFY_VARIABLE
 
 ANSWER_SECONDS = 5.0
+
+
+class ProxyError(FogwardError):
+    """The proxy could not be reached or would not do as it was told. It is worth trying again."""
+
+
+class ProxyAbsent(ProxyError):
+    """The proxy is not running, so it forwards nothing."""
 
 
 def find_haproxy() -> str:

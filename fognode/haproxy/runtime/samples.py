@@ -8,9 +8,8 @@ from fognode.haproxy.render.language import (
     NANO,
 )
 from fognode.haproxy.render.samples import FIELDS, GRPC_FAILURES
-from fognode.haproxy.render.servers import destinations
 from fognode.model.measurements import Outcome, Sample, Tier, Timing
-from protocol.names import DEFAULT, digest
+from protocol.names import digest
 
 _UNSUPPORTED = {501, 505}  # these say that the request was wrong
 _CLOCKS_AGREE = 0.003  # seconds
@@ -18,8 +17,8 @@ _CLOCKS_AGREE = 0.003  # seconds
 
 class SampleReader:
     def __init__(self, ns: Namespace) -> None:
-        self._by_backend = {ns.backend(destination): destination for destination in destinations(ns)}
-        self._service, self.backends = ns.service.name or DEFAULT, self._by_backend.keys()
+        self._by_backend = {ns.backend(destination): destination for destination in ns.destinations}
+        self._service, self.backends = ns.service.name, self._by_backend.keys()
         self._by_digest = {digest(name).encode().hex().upper(): name for name in ns.site.neighbours}
         self._request_labels = {key_of(label): label for label in ns.service.labels}
         self.last_served = dict[str, tuple[float, float]]()  # when and in how long, by slot

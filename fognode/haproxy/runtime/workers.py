@@ -7,8 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from fognode.haproxy.names import MASTER_SOCKET_NAME, REMOVED_ACL, SOCKET_NAME
-from fognode.haproxy.runtime.process import ask
-from fognode.routing.driver import ProxyError
+from fognode.haproxy.runtime.process import ProxyError, ask
 
 
 async def shut_out(directory: Path, certificates: Iterable[bytes]) -> None:

@@ -14,14 +14,14 @@ import tomli_w
 from aiohttp import web
 
 from fognode.config.addresses import Address
-from fognode.config.node import read_config
+from fognode.config.configuration import read_configuration
 from fognode.config.proxy import HEALTH_PATH as PEER_HEALTH_PATH
-from fognode.config.proxy import ProxyTable, StaticConfig, static_config
+from fognode.config.proxy import ProxyTable, StaticConfig, static_config, with_service
 from fognode.haproxy import names
 from fognode.haproxy.runtime.files import prepare
 from fognode.haproxy.runtime.process import haproxy_command
 from fognode.routing.configure import unattended_config
-from fognode.routing.state import RoutingState
+from fognode.storage.learned import recall
 from fogward.experiments.demo.service import HEALTH_PATH, DemoService
 from fogward.experiments.loadtest.distance import at_a_distance
 from fogward.experiments.loadtest.processes import LOOPBACK, Child, child, free_address
@@ -40,7 +40,7 @@ class Station:
 
     paths: Paths
     table: dict[str, Any]
-    wiring: StaticConfig
+    static: StaticConfig
     addresses: dict[Path, Address]
     services: dict[str, dict[str, str]]  # the addresses of each that is named
 
@@ -78,8 +78,9 @@ class Testbed:
                 "health_timeout_ms": 2000 + max(site.cloud_rtt_ms, *(1000 * p.rtt for p in addresses)),
             }
             neighbours = {sites[link.target].id: str(addresses[link]) for link in paths.links}
-            wiring = static_config(ProxyTable(**table), site.id, neighbours, folder / "node.toml")
-            wiring.directory.mkdir()
+            proxy, file = ProxyTable(**table), folder / "node.toml"
+            static = with_service(static_config(proxy, site.id, neighbours, file), proxy, file)
+            static.directory.mkdir()
             services = {}
             for own in scenario.services:
                 server, keys = own.sites[paths.local.source], {"cloud": table["cloud"]}
@@ -87,12 +88,12 @@ class Testbed:
                     service = DemoService(site.id, server.service_rate, _work, server.workers)
                     keys["service"] = str(await enter(service.serving(Address(LOOPBACK, 0))))
                 services[own.name] = keys
-            testbed.stations.append(Station(paths, table, wiring, addresses, services))
+            testbed.stations.append(Station(paths, table, static, addresses, services))
         return testbed
 
     async def run_baseline(self, configure: Callable[[Station], str]) -> None:
         for station in self.stations:
-            (station.wiring.directory / names.CONFIGURATION_NAME).write_text(configure(station))
+            (station.static.directory / names.CONFIGURATION_NAME).write_text(configure(station))
         await self._run_proxies()
 
     async def run_fogward(self, unstated: Collection[str] = ()) -> None:
@@ -103,8 +104,8 @@ class Testbed:
         for station, file in zip(self.stations, files.node_configs.values(), strict=True):
             settings = tomllib.loads(file.read_text())
             for link in settings["links"]:
-                if link["node"] in station.wiring.neighbours:
-                    link["address"] = str(station.wiring.neighbours[link["node"]])
+                if link["node"] in station.static.neighbours:
+                    link["address"] = str(station.static.neighbours[link["node"]])
             settings["workers"] = self.scenario.sites[station.paths.local.source].workers
             proxy, services = dict(station.table), settings.get("services", [])
             for table in services:
@@ -114,11 +115,9 @@ class Testbed:
                 for key in unstated:
                     table.pop(key, None)
             file.write_text(tomli_w.dumps(settings | {"proxy": proxy}))
-            config = read_config(file)
-            rules = (
-                unattended_config(RoutingState(own.stated(), 0.0)) for own in config.each_service().values()
-            )
-            prepare(config.wiring(file) or station.wiring, *rules)
+            config = read_configuration(file)
+            states = (recall(config, name, 0.0) for name in config.services)
+            prepare(config.proxy or station.static, *map(unattended_config, states))
         await self._run_proxies()
         for name, file in files.node_configs.items():
             await self._run_daemon(f"node {name}", "fognode", file)
@@ -142,10 +141,10 @@ class Testbed:
         await self._run(name, [sys.executable, "-m", package, "--config", str(file)], file.parent)
 
     async def _run_proxies(self) -> None:
-        for wiring in (station.wiring for station in self.stations):
-            await self._run(f"HAProxy {wiring.site}", haproxy_command(wiring.directory), wiring.directory)
+        for static in (station.static for station in self.stations):
+            await self._run(f"HAProxy {static.id}", haproxy_command(static.directory), static.directory)
         for station in self.stations:
-            await self._wait_for(f"http://{station.wiring.peer_listen}{PEER_HEALTH_PATH}")
+            await self._wait_for(f"http://{station.static.peer_listen}{PEER_HEALTH_PATH}")
 
     async def _run(self, name: str, command: list[str], folder: File) -> None:
         self.children[name] = await self.stack.enter_async_context(child(name, command, folder / "log"))

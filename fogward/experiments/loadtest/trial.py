@@ -131,10 +131,10 @@ class LoadTest:
         policy, paths = self._trial.policy, station.paths
         if self._settings is None:
             return split_configuration(
-                station.wiring, self._policies.shares(policy, paths), station.addresses
+                station.static, self._policies.shares(policy, paths), station.addresses
             )
         members = self._policies.members(paths, self._settings)
-        return balancing_configuration(station.wiring, policy, members, station.addresses)
+        return balancing_configuration(station.static, policy, members, station.addresses)
 
     def _observe(self, replies: list[Reply], policies: Policies, named: Policies) -> Observed:
         """Of one service, which is as it was run in `policies`, and has its true names in `named`."""
@@ -227,4 +227,4 @@ def calls_of(workload: Workload, testbed: Testbed, scenario: Scenario | None = N
     for due, site, work in workload.requests():
         kind = draw_class(service.demands[site], random) if service else None
         path, headers = f"/{service.name}/" if service else "/", {CLASS_HEADER: kind.name} if kind else None
-        yield Call(due, site, f"http://{testbed.stations[site].wiring.listen}{path}?work={work:.6f}", headers)
+        yield Call(due, site, f"http://{testbed.stations[site].static.listen}{path}?work={work:.6f}", headers)

@@ -1,12 +1,12 @@
 """A process of a run that holds one node, or several, each with its own socket and key."""
 
 import logging
-from functools import partial
 
 import msgspec
 import zmq
 
-from fognode.connection.shell import NodeShell, Uplink
+from fognode.connection.shell import NodeShell
+from fognode.connection.uplink import Uplink
 from fognode.control.routes import Routes
 from fognode.model.profile import Profile
 from fogward.planning.cluster.pipe import Pipe
@@ -28,10 +28,8 @@ class _Node:
         pipe: Pipe,
     ) -> None:
         self._pipe, self._unreported = pipe, set(profiles)
-        default = profiles.get(DEFAULT) or next(iter(profiles.values())).idle()
-        self._shell = NodeShell(context, default, uplink, partial(self._report, DEFAULT))
-        for service in profiles.keys() - {DEFAULT}:
-            self._shell.add_service(service, profiles[service], partial(self._report, service))
+        idle = next(iter(profiles.values())).idle()
+        self._shell = NodeShell(context, {DEFAULT: idle} | profiles, uplink, self._report)
 
     def _report(self, service: str, routes: Routes) -> None:
         """The launcher has the plan from the nodes, since a sealed coordinator never sees it."""

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from fognode.config.addresses import Address, parse_address
-from fognode.config.proxy import ProxyTable, static_config
+from fognode.config.proxy import ProxyTable, static_config, with_service
 from protocol.errors import InputError
 from protocol.runtime.validation import validated
 
@@ -11,9 +11,8 @@ TABLE = {"listen": "0.0.0.0:8000", "service": "127.0.0.1:9000", "cloud": "https:
 
 
 def wire(neighbour="docks.example:8001", **changes):
-    return static_config(
-        validated(TABLE | changes, ProxyTable), "a", {"docks": neighbour}, Path("/etc/a/node.toml")
-    )
+    table, file = validated(TABLE | changes, ProxyTable), Path("/etc/a/node.toml")
+    return with_service(static_config(table, "a", {"docks": neighbour}, file), table, file)
 
 
 @pytest.mark.parametrize(
@@ -95,5 +94,5 @@ def test_the_directory_is_beside_the_file():
     ],
 )
 def test_the_statuses_that_pass_a_health_check(changes, passing):
-    statuses = wire(**changes).health.statuses
+    statuses = wire(**changes).services[0].health.statuses
     assert [code for code in (200, 204, 404, 500, 503) if any(code in each for each in statuses)] == passing

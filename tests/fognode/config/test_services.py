@@ -2,7 +2,7 @@
 
 import pytest
 
-from fognode.config.node import read_config
+from fognode.config.configuration import read_configuration
 from protocol.errors import InputError
 
 HEAD = f"""id = "a"
@@ -21,15 +21,18 @@ DETECT = '[[services]]\nname = "detect"\npath_prefix = "/detect/"\nservice = "12
 def read(tmp_path):
     def parse(text):
         (tmp_path / "node.toml").write_text(HEAD + text)
-        return read_config(tmp_path / "node.toml")
+        return read_configuration(tmp_path / "node.toml")
 
     return parse
 
 
 def test_what_describes_a_service_is_the_default_ones_or_else_everyones(read):
-    assert {name: own.workers for name, own in read(DETECT).each_service().items()} == {"detect": 4}
-    both = read('cloud = "127.0.0.1:9001"\n' + DETECT).each_service()
-    assert [(name, own.workers, own.proxy.cloud, own.cloud_price) for name, own in both.items()] == [
+    assert {name: own.values.workers for name, own in read(DETECT).services.items()} == {"detect": 4}
+    both = read('cloud = "127.0.0.1:9001"\n' + DETECT).services
+    assert [
+        (name, own.values.workers, own.values.proxy.cloud, own.values.cloud_price)
+        for name, own in both.items()
+    ] == [
         ("detect", None, None, 2),
         ("default", 4, "127.0.0.1:9001", 2),
     ]
@@ -59,6 +62,6 @@ def test_a_rule_that_can_never_match_gets_a_warning(read):
         f'[[services.classes]]\nname = "{n}"\nheader = "{h}"\n'
         for n, h in (("any", "X-C"), ("one", "x-c: 1"))
     )
-    assert not read(later + DETECT).warnings()
-    service, own = read(DETECT + later + classes).warnings()
+    assert not read(later + DETECT).warnings
+    service, own = read(DETECT + later + classes).warnings
     assert "'faces' can never match, as 'detect'" in service and "'one' can never match, as 'any'" in own

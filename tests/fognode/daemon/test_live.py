@@ -12,7 +12,7 @@ import aiohttp
 import pytest
 
 import fogward
-from fognode.config.node import read_config
+from fognode.config.configuration import read_configuration
 from fogward.experiments.loadtest import testbed
 from fogward.experiments.loadtest.processes import child, free_address
 from fogward.experiments.loadtest.trial import LoadTest, Trial
@@ -159,4 +159,4 @@ def test_a_node_that_could_not_route_says_why(folder, text, advice):
     table = '[proxy]\nlisten = "a:1"\nservice = "a:2"\ncloud = "a:3"'
     (folder / "node.toml").write_text(NODE + text.replace("PROXY", table))
     with pytest.raises(InputError, match=advice):
-        read_config(folder / "node.toml")
+        read_configuration(folder / "node.toml")

@@ -188,3 +188,24 @@ async def test_a_failed_probe_logs_its_cause_once(bench):
     await site.says("arrival_rate = 0")  # five seconds, and several probes, later
     assert site.log().count("it does not speak TLS") == 1
     assert "warning: proxy.cloud is localhost" in site.log("proxy")
+
+
+async def test_a_reload_that_the_proxy_refuses_changes_nothing(bench):
+    site = await RunningSite(bench, "a").start()
+    listen, site.proxy["listen"] = site.proxy["listen"], str((await bench.service("squatter")).address)
+    site.proxy["mode"], site.settings["services"] = (
+        "observe",
+        [{"name": "default", "classes": [{"name": "all"}]}],
+    )
+    site.reload()
+    await site.says("the proxy keeps its old configuration")
+
+    async def shown():
+        traffic = await site.get("/v1/traffic")
+        return traffic["mode"], [flow["class"] for flow in traffic["flows"]]
+
+    assert await shown() == ("route", ["default"])
+    site.proxy["listen"] = listen
+    site.reload()
+    await site.says("observing")
+    assert await shown() == ("observe", ["all"])

@@ -10,7 +10,7 @@ from functools import partial
 
 import pytest
 
-from fognode.config.node import read_config
+from fognode.config.configuration import read_configuration
 from fognode.energy.hooks import HookError, Hooks
 from protocol.errors import InputError
 from tests.daemons import wait_for
@@ -223,4 +223,4 @@ def test_bad_sleep_settings_are_named(tmp_path, lines, message):
     uplink = f'coordinator = "127.0.0.1:1"\ncoordinator_key = "{"0" * 64}"\n'
     (tmp_path / "node.toml").write_text(site + uplink + lines)
     with pytest.raises(InputError, match=message):
-        read_config(tmp_path / "node.toml")
+        read_configuration(tmp_path / "node.toml")

@@ -12,13 +12,12 @@ import aiohttp
 from aiohttp import web
 from msgspec import structs
 
-from fognode.config.proxy import ProxyTable, static_config
+from fognode.config.proxy import ProxyTable, static_config, with_service
 from fognode.haproxy.names import SERVED_BY_HEADER, SOCKET_NAME, namespaces
 from fognode.haproxy.runtime.driver import HAProxy
-from fognode.haproxy.runtime.process import ask, haproxy_command
+from fognode.haproxy.runtime.process import ProxyError, ask, haproxy_command
 from fognode.model.capacity import Curve
 from fognode.model.measurements import name_of
-from fognode.routing.driver import ProxyError
 from fognode.routing.runtime_config import Link, RuntimeConfig
 from fogward.experiments.loadtest.processes import child, free_address
 
@@ -119,10 +118,10 @@ class Service:
 class Site:
     """A proxy and its driver, under rules that the test chooses."""
 
-    def __init__(self, bench, wiring, service):
-        self.bench, self.wiring, self.service = bench, wiring, service
-        self.ns = namespaces(wiring)[0]
-        self.driver, self.samples, self.rules = HAProxy(wiring), [], OPEN
+    def __init__(self, bench, static, service):
+        self.bench, self.static, self.service = bench, static, service
+        self.ns = namespaces(static)[0]
+        self.driver, self.samples, self.rules = HAProxy(static), [], OPEN
         self.driver.on_sample = self.samples.append
         self.timings, self.lines, self._answered = [], [], Counter()
         self.driver.on_timing, self.driver.on_access = self.timings.append, self.lines.append
@@ -130,8 +129,8 @@ class Site:
         bench.stack.callback(self.driver.close)
 
     async def launch(self):
-        command = haproxy_command(self.wiring.directory)
-        log = self.wiring.directory / "log"
+        command = haproxy_command(self.static.directory)
+        log = self.static.directory / "log"
         self.proxy = await self.bench.stack.enter_async_context(child("HAProxy", command, log))
 
     async def read(self):
@@ -162,7 +161,7 @@ class Site:
         self.bench.stack.push_async_callback(_abandon, self.attending)
 
     async def ask(self, command):
-        return await ask(self.wiring.directory / SOCKET_NAME, command)
+        return await ask(self.static.directory / SOCKET_NAME, command)
 
     async def all_up(self):
         stats = await self.read()
@@ -180,7 +179,7 @@ class Site:
 
     async def call(self, path="/", method="GET", *, as_neighbour=False, **options):
         """Who served a request, or its status if it failed."""
-        address = self.wiring.peer_listen if as_neighbour else self.wiring.listen
+        address = self.static.peer_listen if as_neighbour else self.static.listen
         async with self.bench.session.request(method, f"http://{address}{path}", **options) as response:
             self.headers = response.headers
             await response.read()
@@ -241,7 +240,7 @@ class Bench:
         """A site whose proxy has yet to start. `neighbours` are sites, or names with addresses."""
         service, self.sites = await self.service(name), self.sites + 1
         if not isinstance(neighbours, dict):
-            neighbours = {other.wiring.site: str(other.wiring.peer_listen) for other in neighbours}
+            neighbours = {other.static.id: str(other.static.peer_listen) for other in neighbours}
         usual = {
             "listen": str(free_address()),
             "peer_listen": str(free_address()),
@@ -252,11 +251,8 @@ class Bench:
             "health_timeout_ms": 20_000,
             "timeout_ms": 200_000,
         }
-        return Site(
-            self,
-            static_config(ProxyTable(**usual | table), name, neighbours, self.folder / "node.toml"),
-            service,
-        )
+        proxy, file = ProxyTable(**usual | table), self.folder / "node.toml"
+        return Site(self, with_service(static_config(proxy, name, neighbours, file), proxy, file), service)
 
     async def site(self, name, wanted=OPEN, neighbours=(), *, healthy=True, **table):
         site = await self.wire(name, neighbours, **table)

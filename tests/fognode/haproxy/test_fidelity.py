@@ -23,12 +23,12 @@ async def baseline(bench, write):
     centre, paths = await bench.wire("centre"), paths_from(0)
     addresses = {paths.local: centre.service.address}
     addresses |= {link: (await bench.service(name_of(link))).address for link in paths.links}
-    centre.wiring.directory.mkdir()
-    (centre.wiring.directory / "haproxy.cfg").write_text(write(centre.wiring, addresses))
+    centre.static.directory.mkdir()
+    (centre.static.directory / "haproxy.cfg").write_text(write(centre.static, addresses))
     await centre.launch()
 
     async def listening():
-        async with bench.session.get(f"http://{centre.wiring.peer_listen}/.fogward/health") as response:
+        async with bench.session.get(f"http://{centre.static.peer_listen}/.fogward/health") as response:
             return response.ok
 
     await until(listening)
@@ -39,9 +39,9 @@ async def baseline(bench, write):
 async def test_balancers(bench, mode, kind):
     members = []
 
-    def write(wiring, addresses):
+    def write(static, addresses):
         members.extend(map(Member, addresses, (251, 97, 41), (6, 5, 3)))
-        return balancing_configuration(wiring, mode, members, addresses)
+        return balancing_configuration(static, mode, members, addresses)
 
     centre, paths = await baseline(bench, write)
     model, turns = kind(paths, members), []
@@ -57,12 +57,12 @@ async def test_balancers(bench, mode, kind):
 
 
 async def test_split_follows_its_shares(bench):
-    def write(wiring, addresses):
-        return split_configuration(wiring, dict(zip(addresses, (0.5, 0.25), strict=False)), addresses)
+    def write(static, addresses):
+        return split_configuration(static, dict(zip(addresses, (0.5, 0.25), strict=False)), addresses)
 
     centre, _ = await baseline(bench, write)
     for _ in range(400):
-        async with bench.session.get(f"http://{centre.wiring.listen}/") as response:
+        async with bench.session.get(f"http://{centre.static.listen}/") as response:
             assert response.ok
     served = [name for name, _ in bench.log]
     shares = [served.count(name) / 400 for name in (*NAMES, "cloud")]

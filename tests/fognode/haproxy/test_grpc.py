@@ -72,7 +72,7 @@ async def network(bench):
         )
         centre.servers, options = servers, [("grpc.enable_http_proxy", 0), ("grpc.enable_retries", 0)]
         centre.channel = await bench.stack.enter_async_context(
-            grpc.aio.insecure_channel(str(centre.wiring.listen), options)
+            grpc.aio.insecure_channel(str(centre.static.listen), options)
         )
         return centre
 
@@ -167,7 +167,7 @@ async def test_over_tls_from_the_user_and_across_a_link(bench, network):
     site, *peers = certificates(bench.folder, "authority", "localhost", "docks", "centre", key="ec")
     centre = await network(forwarding("docks"), tls=peers, certificate=site.certificate)
     credentials = grpc.ssl_channel_credentials(await asyncio.to_thread(Path(site.ca).read_bytes))
-    address = f"localhost:{centre.wiring.listen.port}"
+    address = f"localhost:{centre.static.listen.port}"
     async with grpc.aio.secure_channel(
         address, credentials, [("grpc.enable_http_proxy", 0)]
     ) as centre.channel:
@@ -177,8 +177,8 @@ async def test_over_tls_from_the_user_and_across_a_link(bench, network):
 async def test_a_grpc_service_that_was_not_declared_is_named(bench, monkeypatch):
     monkeypatch.setattr("fognode.health.probes.GLANCE_SECONDS", 60)
     server = await Server("centre").start(bench)
-    [warning] = await misfits((await bench.wire("centre", service=server.address)).wiring)
+    [warning] = await misfits((await bench.wire("centre", service=server.address)).static)
     assert "proxy.service" in warning and "proxy.protocol" in warning
     assert not await misfits(
-        (await bench.wire("centre", service=server.address, cloud=None, protocol="grpc")).wiring
+        (await bench.wire("centre", service=server.address, cloud=None, protocol="grpc")).static
     )

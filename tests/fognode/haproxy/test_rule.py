@@ -54,9 +54,8 @@ class Twins:
             Demand(name="private", arrival_rate=0, neighbours=False, cloud=False),
         ] * has_classes + [Demand(arrival_rate=0, cloud=has_cloud)]
         matches = [*(Match(header="x-class", value=own.name) for own in classes[:-1]), Match()]
-        site = Site(
-            bench, replace(site.wiring, classes=tuple(zip(matches, classes, strict=True))), site.service
-        )
+        service = replace(site.ns.service, classes=tuple(zip(matches, classes, strict=True)))
+        site = Site(bench, replace(site.static, services=(service,)), site.service)
         site.driver.prepare(OPEN)
         await site.launch()
         await site.follow(OPEN)
@@ -108,7 +107,7 @@ class Twins:
     async def shuffle(self):
         draw, model, has_node = self.draw, self.model, self.draw.random() < 0.9
         self.config = self.random_config()
-        await HAProxy(self.site.wiring, lease_seconds=1000 if has_node else -1000).enforce(self.config)
+        await HAProxy(self.site.static, lease_seconds=1000 if has_node else -1000).enforce(self.config)
         model.configure(self.config)
         model.site["expires"] *= has_node
         backlog = BURST * (draw.choice([draw.randrange(1000), draw.randrange(5000)]) + 0.5) / 1000
@@ -200,7 +199,7 @@ class Twins:
     async def neighbour(self):
         model, onlooker = self.model, Proxy(OPEN, ["centre"], self.classes)
         onlooker.check("centre", model, time.time())
-        url = f"http://{self.site.wiring.peer_listen}/.fogward/health"
+        url = f"http://{self.site.static.peer_listen}/.fogward/health"
         async with self.site.bench.session.get(url) as response:
             assert response.ok == onlooker.at["centre"]["open"]
             real = dict(
@@ -289,15 +288,15 @@ async def test_any_expression_means_the_same_in_both(bench):
         script = Script(lambda given: fetch(f"urlp_val({given.name})", given.scope))
         script.do(f"http-request return status 200 hdr X %[{script.value(number)}] if {{ path /{place} }}")
         lines += script.lines
-    site.wiring.directory.mkdir()
-    (site.wiring.directory / "haproxy.cfg").write_text(
+    site.static.directory.mkdir()
+    (site.static.directory / "haproxy.cfg").write_text(
         section("global", ["maxconn 100"])
-        + section("frontend sums", ["mode http", "timeout client 1m", f"bind {site.wiring.listen}", *lines])
+        + section("frontend sums", ["mode http", "timeout client 1m", f"bind {site.static.listen}", *lines])
     )
     await site.launch()
 
     async def real(place, values):
-        async with bench.session.get(f"http://{site.wiring.listen}/{place}", params=values) as response:
+        async with bench.session.get(f"http://{site.static.listen}/{place}", params=values) as response:
             return response.headers["X"]
 
     await until(lambda: real(0, dict.fromkeys(LEAVES, 1)))

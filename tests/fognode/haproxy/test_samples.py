@@ -63,7 +63,7 @@ async def test_a_streamed_reply_is_work_until_its_last_byte(bench):
 async def test_an_idle_websocket_is_not_work(bench, across):
     centre, docks = await pair(bench)
     await docks.follow(ONE_AT_A_TIME)
-    url = f"http://{(centre if across else docks).wiring.listen}/socket"
+    url = f"http://{(centre if across else docks).static.listen}/socket"
     async with bench.session.ws_connect(url) as first, bench.session.ws_connect(url) as second:
         assert [await site.call() for site in (docks, centre)] == ["docks", "docks"]
         for socket in (first, second):
@@ -110,7 +110,7 @@ async def test_a_slow_upload_is_not_work(bench, across, size, sized):
 @pytest.mark.parametrize("method", ["GET", "POST"])
 async def test_a_link_is_timed_without_the_work_at_its_end(bench, method):
     docks = await bench.site("docks", neighbours={"centre": "127.0.0.1:1"}, healthy=False)
-    far = await bench.stack.enter_async_context(at_a_distance(docks.wiring.peer_listen, 0.2))
+    far = await bench.stack.enter_async_context(at_a_distance(docks.static.peer_listen, 0.2))
     centre = await bench.site("centre", forwarding("docks"), {"docks": str(far)})
     _, request = await centre.hold(method)
     for _ in range(3):

@@ -3,7 +3,7 @@
 import tomli_w
 from msgspec import structs
 
-from fognode.config.node import read_config
+from fognode.config.configuration import read_configuration
 from fognode.haproxy.runtime.driver import HAProxy
 from fognode.health.half_open import HalfOpen
 from fognode.model.capacity import Curve
@@ -40,7 +40,7 @@ async def several(bench, name, rules, neighbours=()):
         "coordinator": "127.0.0.1:1",
         "coordinator_key": "ab" * 32,
         "links": [
-            {"node": other.wiring.site, "address": str(other.wiring.peer_listen)} for other in neighbours
+            {"node": other.static.id, "address": str(other.static.peer_listen)} for other in neighbours
         ],
         "proxy": {
             "listen": str(free_address()),
@@ -63,8 +63,8 @@ async def several(bench, name, rules, neighbours=()):
     }
     file = bench.folder / f"{name}.toml"
     file.write_text(tomli_w.dumps(settings))
-    site = Several(bench, read_config(file).wiring(file), servers["detect"])
-    HAProxy(site.wiring).prepare(*[rules] * 3)
+    site = Several(bench, read_configuration(file).proxy, servers["detect"])
+    HAProxy(site.static).prepare(*[rules] * 3)
     await site.launch()
     await site.follow(rules)
     site.attend()

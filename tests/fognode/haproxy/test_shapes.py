@@ -93,7 +93,7 @@ async def test_a_name_is_used_at_all_its_addresses_and_followed_when_they_change
 @pytest.mark.parametrize("method", ["GET", "POST"])
 async def test_a_neighbour_whose_name_resolves_late_is_used(bench, zone, method):
     docks = await bench.site("docks")
-    name = f"docks.example:{docks.wiring.peer_listen.port}"
+    name = f"docks.example:{docks.static.peer_listen.port}"
     centre = await bench.site("centre", forwarding("docks"), {"docks": name}, healthy=False)
     assert (centre.stats.faults["docks"], await centre.call()) == ("its name has no address", "cloud")
     zone += ["127.0.0.9", "127.0.0.1"]
@@ -143,8 +143,9 @@ async def test_forwarding_headers_are_believed_only_from_a_trusted_proxy(bench, 
 
 async def test_probes_time_the_round_trip_and_name_their_faults(bench):
     docks = await bench.site("docks")
-    far = await bench.stack.enter_async_context(at_a_distance(docks.wiring.peer_listen, 0.2))
-    found = targets((await bench.wire("centre", {"docks": str(far), "gone": str(free_address())})).wiring)
+    far = await bench.stack.enter_async_context(at_a_distance(docks.static.peer_listen, 0.2))
+    site = await bench.wire("centre", {"docks": str(far), "gone": str(free_address())})
+    found = targets(site.static, site.ns.service)
     assert min([await found["docks"][0].time() for _ in range(3)]) >= 0.2
     assert await found[Tier.CLOUD][0].keeps_idle(0.05)
     with pytest.raises(ProbeFailed, match=r"the link to gone is .*nothing listens there"):
@@ -169,7 +170,7 @@ async def test_a_wrong_protocol_is_named_with_its_key(bench, monkeypatch, table,
     monkeypatch.setattr("fognode.health.probes.GLANCE_SECONDS", 60)
     address = bench.cloud.address
     table = {key: value.format(address) for key, value in ({"service": "{}"} | table).items()}
-    assert warning.format(address) in "\n".join(await misfits((await bench.wire("centre", **table)).wiring))
+    assert warning.format(address) in "\n".join(await misfits((await bench.wire("centre", **table)).static))
 
 
 async def test_mutual_tls_admits_the_network_and_no_one_else(bench):
@@ -178,12 +179,12 @@ async def test_mutual_tls_admits_the_network_and_no_one_else(bench):
     docks = await bench.site("docks", tls=ours[0])
     centre = await bench.site("centre", forwarding("docks"), [docks], tls=ours[1])
     assert [await centre.call(method=method) for method in ("GET", "POST")] == ["docks", "docks"]
-    assert await targets(centre.wiring)["docks"][0].time() > 0
+    assert await targets(centre.static, centre.ns.service)["docks"][0].time() > 0
     for tls in (TlsTable(theirs.certificate, ours[0].ca), TlsTable(ours[1].certificate, theirs.ca), None):
         stranger = await bench.site("stranger", forwarding("docks"), [docks], tls=tls, healthy=False)
         assert await stranger.call() == "cloud"
         with pytest.raises(ProbeFailed, match=r"TLS|certificate"):
-            await targets(stranger.wiring)["docks"][0].time()
+            await targets(stranger.static, stranger.ns.service)["docks"][0].time()
 
 
 @pytest.mark.parametrize("key", ["service", "cloud"])

@@ -8,11 +8,10 @@ import pytest
 
 from fognode.haproxy.names import LOAD_REPORT_HEADER
 from fognode.haproxy.runtime.driver import HAProxy
-from fognode.haproxy.runtime.process import find_haproxy
+from fognode.haproxy.runtime.process import ProxyAbsent, find_haproxy
 from fognode.health.half_open import HalfOpen
 from fognode.model.capacity import Curve
 from fognode.model.measurements import Tier
-from fognode.routing.driver import ProxyAbsent
 from fognode.routing.runtime_config import Cap, Link
 from protocol.errors import FogwardError
 from tests.fognode.haproxy.bench import OPEN, forwarding, pair, reload, rules, until
@@ -58,7 +57,7 @@ async def test_without_its_node_the_proxy_goes_on_sharing_and_lifts_its_ejection
     assert await centre.call() == "cloud"
     centre.attending.cancel()
     await asyncio.wait([centre.attending])
-    await HAProxy(centre.wiring, lease_seconds=0.01).enforce(ejected)
+    await HAProxy(centre.static, lease_seconds=0.01).enforce(ejected)
 
     async def forwarded():
         return await centre.call() == "docks"

@@ -23,7 +23,7 @@ TRACEPARENT = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01"
 
 async def entries(site, count):
     await until(lambda: len(site.lines) >= count)
-    return [EntryReader(site.wiring).read(line) for line in site.lines]
+    return [EntryReader(site.static).read(line) for line in site.lines]
 
 
 async def test_counts_are_exact_when_nothing_is_sampled_and_leave_out_neighbours_requests(bench):
@@ -65,7 +65,9 @@ async def test_rules_that_cross_a_reload_reach_the_new_worker(bench, monkeypatch
         answer = await ask(path, command)
         if command.startswith("prepare map"):
             monkeypatch.undo()
-            await site.driver.rewire(dataclasses.replace(site.wiring, timeout_ms=100_000), OPEN)
+            await site.driver.reconfigure(
+                dataclasses.replace(site.static, trusted_proxies=("10.0.0.0/8",)), OPEN
+            )
         return answer
 
     site.attending.cancel()
@@ -78,7 +80,7 @@ async def test_no_count_is_lost_or_repeated_by_a_reload_or_a_new_node(bench):
     site = await bench.site("centre")
     _, held = await site.hold()
     await site.call()
-    await site.driver.rewire(dataclasses.replace(site.wiring, timeout_ms=100_000), OPEN)
+    await site.driver.reconfigure(dataclasses.replace(site.static, trusted_proxies=("10.0.0.0/8",)), OPEN)
     await site.call()
     site.service.release.set()
     await held
@@ -88,7 +90,7 @@ async def test_no_count_is_lost_or_repeated_by_a_reload_or_a_new_node(bench):
 
     await until(all_counted, 20)
 
-    site.driver = HAProxy(site.wiring)
+    site.driver = HAProxy(site.static)
     bench.stack.callback(site.driver.close)
     await site.read()
     await site.call()
@@ -153,7 +155,7 @@ async def test_nothing_that_a_user_writes_can_forge_a_line_or_a_field(bench):
         b"\x1b[2J nonsense\n\n",
     ]
     for request in requests:
-        reader, writer = await asyncio.open_connection(site.wiring.listen.host, site.wiring.listen.port)
+        reader, writer = await asyncio.open_connection(site.static.listen.host, site.static.listen.port)
         writer.write(request)
         await reader.read()
         writer.close()

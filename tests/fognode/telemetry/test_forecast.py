@@ -39,7 +39,7 @@ def forecast(state, rates, variation=1.0, **neighbours):
         {name: getattr(own, part) for name, own in told.items()} for part in ("capacity", "cost")
     )
     state.read(Stats("run", 0, {}, frozenset([*Tier, *told]), 0, {}, {}, capacities, costs), 0.0)
-    return mean_seconds(forecast_input(state, rates, variation, 0.0))
+    return mean_seconds(forecast_input(state, rates, 0.0)._replace(variation=variation))
 
 
 @pytest.mark.parametrize("variation", [0, 1])
@@ -97,4 +97,4 @@ def test_a_neighbour_that_has_served_nothing_is_taken_to_be_as_quick():
         ),
         0.0,
     )
-    assert 0.1 < mean_seconds(forecast_input(state, [30], 0.0, 0.0))[0] < 0.13
+    assert 0.1 < mean_seconds(forecast_input(state, [30], 0.0)._replace(variation=0))[0] < 0.13

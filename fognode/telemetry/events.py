@@ -1,0 +1,69 @@
+"""What an operator reads in the log of one service's measurements, health and orders."""
+
+import logging
+
+from fognode.model.measurements import Destination, Tier
+from fognode.routing.state import RoutingState, Sharing
+from fognode.telemetry.log import DedupLogger
+
+_SHARING: dict[Sharing, str] = {
+    "plan": "sharing work by the plan",
+    "quotes": "with no plan, sharing work with neighbours by their quotes",
+    "alone": "sharing no work: there is no plan, and no neighbour takes any",
+}
+
+
+def title_of(destination: Destination, state: RoutingState) -> str:
+    if destination is Tier.LOCAL:
+        return f"the service at {', '.join(state.upstreams[destination].address)}"
+    return "the cloud" if destination is Tier.CLOUD else f"the neighbour {destination!r}"
+
+
+class Events(DedupLogger):
+    def __init__(self, service: str) -> None:
+        super().__init__(service)
+        self._measured, self._was_down = dict[str, float](), False
+        self._titles: set[str] = set()
+
+    def after_reading(self, state: RoutingState) -> None:
+        before, self._measured = self._measured, state.measured
+        if changed := [
+            f"{key} = {value:.4g}" for key, value in self._measured.items() if before.get(key) != value
+        ]:
+            self.log(logging.INFO, f"measured {', '.join(changed)}")
+        if state.stats is not None:
+            for destination in filter(state.upstreams.__contains__, state.stats.sent):
+                self._tell_health(state, destination, state.stats.faults.get(destination))
+            self.tell("sharing", logging.INFO, _SHARING[state.sharing])
+        if state.is_down != self._was_down:
+            self._was_down = state.is_down
+            self.log(
+                logging.INFO, f"asking for a plan {'without' if state.is_down else 'with'} this site's server"
+            )
+
+    def after_orders(self, state: RoutingState) -> None:
+        earlier, self._titles = self._titles, {title_of(to, state) for to in state.upstreams}
+        for title in earlier - self._titles:
+            self.drop(title)
+        if state.is_drained:
+            self.tell("order", logging.WARNING, "the server is drained, until `fogward drain --undo`")
+        elif state.is_observing:
+            self.tell("order", logging.INFO, "observing: every request goes to this site's own service")
+        else:
+            self.forget("order", "routing, with this site's server in use")
+
+    def _tell_health(self, state: RoutingState, destination: Destination, fault: str | None) -> None:
+        title, upstream = title_of(destination, state), state.upstreams[destination]
+        if fault is not None and not (destination is Tier.LOCAL and state.may_be_down):
+            if self.is_new(title):
+                self.warn(
+                    title, f"{title} fails its health check: {fault}", of_link=isinstance(destination, str)
+                )
+        elif (ejection := upstream.health.ejection) is not None:
+            self.tell(
+                title,
+                logging.WARNING,
+                f"{title} is ejected: {ejection.share:.0%} of its requests were failing",
+            )
+        elif (state.stats and destination in state.stats.up) or not self.is_new(title):
+            self.forget(title, f"{title} is back in use")
