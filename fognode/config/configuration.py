@@ -44,8 +44,13 @@ def read_configuration(path: Path) -> Configuration:
 def resolve(node: NodeConfig, path: Path) -> Configuration:
     """`path` is the file that `node` was read from. Raises InputError."""
     services, profiles, tables = {}, {}, _tables(node)
+    senders = [link.node for link in node.links if link.direction != "out"]
     addresses = {link.node: link.address for link in node.links if link.address}
-    proxy = static_config(node.proxy, node.id, addresses, path, bool(node.services)) if node.proxy else None
+    proxy = (
+        static_config(node.proxy, node.id, addresses, path, senders, bool(node.services))
+        if node.proxy
+        else None
+    )
     for table in tables:
         try:
             values = _values(node, table)

@@ -133,6 +133,7 @@ class StaticConfig:
     listen: Address
     peer_listen: Address | None
     neighbours: dict[str, Address]
+    senders: tuple[str, ...]  # the sites whose requests it takes
     directory: Path
     certificate: Path | None
     trusted_proxies: tuple[str, ...]
@@ -166,7 +167,12 @@ class StaticConfig:
 
 
 def static_config(
-    table: ProxyTable, site: str, neighbours: Mapping[str, str], file: Path, has_gateway: bool = False
+    table: ProxyTable,
+    site: str,
+    neighbours: Mapping[str, str],
+    file: Path,
+    senders: Sequence[str] = (),
+    has_gateway: bool = False,
 ) -> StaticConfig:
     """With no services yet. Relative paths start from the folder of `file`."""
     directory, peer_listen, tls = _path("directory", table.directory, file), table.peer_listen, table.tls
@@ -183,6 +189,7 @@ def static_config(
             name: parse_address(text, f"{file}: the address of the link to {name}")
             for name, text in sorted(neighbours.items())
         },
+        senders=tuple(sorted(senders)),
         directory=directory,
         certificate=None if table.certificate is None else _pem("certificate", table.certificate, file),
         trusted_proxies=tuple(_network(text, file) for text in table.trusted_proxies),

@@ -1,12 +1,13 @@
 """Health checks: of a service or the cloud over HTTP or gRPC, and of a neighbour's proxy."""
 
 from fognode.config.proxy import HEALTH_PATH, Pool
-from fognode.haproxy.names import SERVICE_HEADER, Namespace
+from fognode.haproxy.names import HOP_HEADER, SERVICE_HEADER, Namespace
 from fognode.haproxy.render.capacity import hear_capacity
 from fognode.haproxy.render.language import CHECK, let
 from fognode.haproxy.render.routing import hear_load_report
 from fognode.health.probes import H2_PREFACE, h2_frame
 from fognode.routing.runtime_config import REPORT_SECONDS
+from protocol.names import digest
 
 # A refused connection takes a server out at once. Anything else takes two checks.
 _PACE = "fastinter 250ms downinter 500ms fall 2 rise 2 observe layer4 error-limit 1 on-error mark-down"
@@ -38,6 +39,7 @@ def link_check(ns: Namespace, neighbour: str) -> list[str]:
     return [
         "option httpchk",
         f"{CHECK} send meth GET uri {HEALTH_PATH} ver HTTP/1.1 hdr Host fogward"
+        + f" hdr {HOP_HEADER} {digest(ns.site.id)}"
         + (f" hdr {SERVICE_HEADER} {tag}" if tag else ""),
         f"{CHECK} expect status 100-599",
         let(f"proc.{link}.open", "status,sub(200),not,add(0)", phase=CHECK),

@@ -26,6 +26,7 @@ from fognode.haproxy.render.script import Script, acl
 from fognode.haproxy.render.servers import inner_protocol, inner_socket, mutual_tls, plain, up_acls
 from fognode.model.measurements import Tier
 from fognode.routing import expression, policy
+from protocol.names import digest
 
 # A body that fits is in hand before its request is placed, and can be sent twice. HAProxy copies the whole
 # buffer for every request that it may retry, so each 16 kB more adds about a tenth to its processor time.
@@ -206,12 +207,17 @@ def _admission(ns: Namespace) -> list[str]:
     """Answer a health check, or turn a request away. That is done only if its sender can try elsewhere."""
     script, tag = Script(binding(ns, Tier.LOCAL)), ns.tag
     is_check, echo = acl(f"{{ path {HEALTH_PATH} }}"), f" hdr {SERVICE_HEADER} {tag}" if tag else ""
-    is_first_release = ~acl(has_header(HOP_HEADER))
+    is_first_release = ~acl(has_header(HOP_HEADER))  # which does not name itself, and sends only by the plan
+    is_unlisted = ~is_first_release & ~acl("listed")
+    listed = [f"acl listed {_hop(1)} -m str {digest(name)}" for name in ns.site.senders]
+    script.lines += listed or ["acl listed always_false"]
     script.let("txn.received", NOW)
     script.update(*policy.ASKED)
     script.do("http-request set-log-level silent", is_check)
     if not ns.is_behind_gateway:
         script.do(f"http-request return status {NOT_RUN}", acl(has_header(SERVICE_HEADER)))
+    script.do(f"http-request return status {NOT_RUN}", is_unlisted & acl(_MAY_REFUSE))
+    script.do("http-request return status 503", is_unlisted)
     script.do(f"http-request return status 503 {tell_capacity(ns)}", is_check & policy.IS_CLOSED)
     script.do(f"http-request return status 200{echo} {tell_capacity(ns)}", is_check)
     turns_away = script.hold(expression.when(policy.TURNS_AWAY, 1, 0)) > 0

@@ -29,7 +29,7 @@ class EntryReader:
         self._site = static.id
         self._request_labels = {key_of(label): label for label in static.labels}
         self._labels = {backend: name_of(each) for backend, each in by_backend(static).items()}
-        self._senders = {digest(name): name for name in static.neighbours}
+        self._senders = {digest(name): name for name in static.senders}
 
     def read(self, line: str) -> Entry | None:
         """None for a line that is not a request's."""

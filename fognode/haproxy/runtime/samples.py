@@ -19,7 +19,7 @@ class SampleReader:
     def __init__(self, ns: Namespace) -> None:
         self._by_backend = {ns.backend(destination): destination for destination in ns.destinations}
         self._service, self.backends = ns.service.name, self._by_backend.keys()
-        self._by_digest = {digest(name).encode().hex().upper(): name for name in ns.site.neighbours}
+        self._by_digest = {digest(name).encode().hex().upper(): name for name in ns.site.senders}
         self._request_labels = {key_of(label): label for label in ns.service.labels}
         self.last_served = dict[str, tuple[float, float]]()  # when and in how long, by slot
 
@@ -50,7 +50,7 @@ class SampleReader:
     def _sample(self, text: Mapping[str, str], number: Mapping[str, int], now: float) -> Sample | None:
         if (destination := self._by_backend.get(text["backend"].partition(".")[0])) is None:
             return None
-        # A site that only receives from a neighbour has no address for it, and so knows it by no name.
+        # The first release's proxy does not name itself.
         sender = None if text["sender"] == "-" else self._by_digest.get(text["sender"], "")
         if text["server"] == FALLBACK or number.get("retried"):
             # A neighbour may simply have turned it away. The second try has a line of its own.

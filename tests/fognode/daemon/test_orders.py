@@ -4,6 +4,10 @@ import asyncio
 import json
 import signal
 
+import pytest
+
+from fognode.haproxy.names import HOP_HEADER
+from protocol.names import digest
 from tests.daemons import fogward_command
 from tests.fognode.daemon.sites import RunningSite
 from tests.fognode.haproxy.bench import until
@@ -122,3 +126,31 @@ async def test_several_services_and_classes_are_labelled_forecast_observed_and_d
     await until(is_counted)
     lines = map(json.loads, site.file.with_name("access.log").read_text().splitlines())
     assert [(line["service"], line["class"]) for line in lines if line["reason"] == "drained"] == [*calls]
+
+
+@pytest.mark.parametrize("direction", [None, "out"])
+async def test_a_link_carries_work_only_while_its_receiver_lists_the_sender(bench, direction):
+    edge, core = RunningSite(bench, "edge", service=None, cloud=None), RunningSite(bench, "core")
+    edge.link(core)
+    unlisted = [{"node": "edge", "address": edge.proxy["peer_listen"], "direction": direction}] * bool(
+        direction
+    )
+    core.settings["links"] = unlisted
+    await asyncio.gather(edge.start(), core.start())
+    await sees(edge, "core", "closed")
+    assert [await edge.call(method=method) for method in ("GET", "POST")] == [503, 503]
+
+    async def as_an_older_proxy(may_be_turned_away):
+        """It does not name itself in its health checks, so it finds out from its requests."""
+        hop = {HOP_HEADER: f"{digest('edge')}/1/{may_be_turned_away:d}/0/link"}
+        async with bench.session.post(f"http://{core.proxy['peer_listen']}/", headers=hop) as response:
+            return response.status
+
+    assert ([await as_an_older_proxy(True), await as_an_older_proxy(False)], bench.log) == ([425, 503], [])
+    core.settings["links"] = [{"node": "edge", "rtt_ms": 1, "direction": "in"}]
+    core.reload()
+
+    async def forwards():
+        return await edge.call() == "core"
+
+    await until(forwards)

@@ -236,7 +236,7 @@ class Bench:
         self.stack.push_async_callback(service.stop)
         return service
 
-    async def wire(self, name, neighbours=(), **table):
+    async def wire(self, name, neighbours=(), senders=("centre", "docks"), **table):
         """A site whose proxy has yet to start. `neighbours` are sites, or names with addresses."""
         service, self.sites = await self.service(name), self.sites + 1
         if not isinstance(neighbours, dict):
@@ -252,7 +252,9 @@ class Bench:
             "timeout_ms": 200_000,
         }
         proxy, file = ProxyTable(**usual | table), self.folder / "node.toml"
-        return Site(self, with_service(static_config(proxy, name, neighbours, file), proxy, file), service)
+        return Site(
+            self, with_service(static_config(proxy, name, neighbours, file, senders), proxy, file), service
+        )
 
     async def site(self, name, wanted=OPEN, neighbours=(), *, healthy=True, **table):
         site = await self.wire(name, neighbours, **table)

@@ -39,9 +39,8 @@ async def several(bench, name, rules, neighbours=()):
         "id": name,
         "coordinator": "127.0.0.1:1",
         "coordinator_key": "ab" * 32,
-        "links": [
-            {"node": other.static.id, "address": str(other.static.peer_listen)} for other in neighbours
-        ],
+        "links": [{"node": other.static.id, "address": str(other.static.peer_listen)} for other in neighbours]
+        or [{"node": "other" if name == "centre" else "centre", "direction": "in", "rtt_ms": 1}],
         "proxy": {
             "listen": str(free_address()),
             "peer_listen": str(free_address()),
