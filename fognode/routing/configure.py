@@ -1,14 +1,17 @@
 """A proxy's runtime configuration, as a pure function of the routing state."""
 
+import math
 from collections.abc import Mapping
 
 from msgspec import structs
 
 from fognode.model.capacity import Capacity, Curve
 from fognode.model.cost import money_cost
+from fognode.model.demand import class_nodes
 from fognode.model.limits import STABLE_SHARE
 from fognode.model.measurements import Tier
 from fognode.model.site import Site
+from fognode.model.standalone import cloud_cost
 from fognode.routing.curves import Economy, curve_at, economy_of
 from fognode.routing.policy import TURN_AWAY_BURSTS
 from fognode.routing.runtime_config import Cap, ClassLimits, Link, RuntimeConfig
@@ -37,7 +40,7 @@ def unattended_config(state: RoutingState) -> RuntimeConfig:
         cloud=economy.cloud,
         cloud_time=site.cloud_rtt_ms / 1000,
         links=_links(state, state.planned_rtt_ms),
-        classes=_class_limits(state),
+        classes=_class_limits(state, site, Objective()),
         observing=state.is_observing,
         drained=state.is_drained,
         sampled_here=0.0,
@@ -59,7 +62,7 @@ def runtime_config(state: RoutingState, now: float) -> RuntimeConfig:
         cloud=economy.cloud,
         cloud_time=site.cloud_rtt_ms / 1000,
         links=links,
-        classes=_class_limits(state),
+        classes=_class_limits(state, site, state.objective),
         ejected=state.ejected,
         half_open=state.half_open.current if routes else None,
         observing=state.is_observing,
@@ -122,11 +125,13 @@ def _in_use(state: RoutingState, name: str, link: Link) -> Link:
     return Link(link.rtt, on_wire, link.markup + markup, upstream.capacity or link.capacity)
 
 
-def _class_limits(state: RoutingState) -> dict[str, ClassLimits]:
+def _class_limits(state: RoutingState, site: Site, objective: Objective) -> dict[str, ClassLimits]:
     """Thresholds lie between the backlog that turns others to the cloud and that which turns all away."""
-    refusable = [own for own in state.own.demands if not own.cloud]
-    ranked, limits = sorted({own.refusal_ms for own in refusable}), {}
-    for own in refusable:
-        bursts = 1 + (TURN_AWAY_BURSTS - 1) * (ranked.index(own.refusal_ms) + 1) / (len(ranked) + 0.1)
-        limits[own.name] = ClassLimits(own.refusal_ms / 1000, shed_threshold=bursts**2)
+    demands, limits = state.own.demands, {}
+    nodes, ranked = class_nodes(site, demands), sorted({own.refusal_ms for own in demands if not own.cloud})
+    for own, node, cost in zip(demands, nodes, cloud_cost(nodes, objective) if demands else (), strict=False):
+        rank = math.inf if own.cloud else (ranked.index(own.refusal_ms) + 1) / (len(ranked) + 0.1)
+        limits[own.name] = ClassLimits(
+            float(cost), node.cloud_rtt_ms / 1000, (1 + (TURN_AWAY_BURSTS - 1) * rank) ** 2
+        )
     return limits

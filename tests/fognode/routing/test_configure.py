@@ -13,12 +13,14 @@ from msgspec import structs
 from fognode.config.stated import FIRST_GUESSES, Stated
 from fognode.control.routes import Routes
 from fognode.health.half_open import FOR_TIMING
+from fognode.model.demand import Demand
 from fognode.model.measurements import Outcome, Sample, Stats, Tier
 from fognode.model.site import Site
 from fognode.routing import curves as prices
 from fognode.routing.configure import UNPLANNED_MARKUP, runtime_config, unattended_config
 from fognode.routing.curves import curve_at, economy_of
 from fognode.routing.inputs import NEVER, values_of
+from fognode.routing.proxy import Proxy
 from fognode.routing.state import SLOW_START_SECONDS, RoutingState
 from protocol.solver.rounds import Objective
 
@@ -218,3 +220,17 @@ def test_a_neighbour_that_is_removed_leaves_nothing_behind():
     assert not site.second(served=["b"]).ejected and "b" not in state.usable
     state.restate(stated, site.now)
     assert not site.second().ejected and "b" not in state.rtt_ms
+
+
+def test_a_class_goes_by_its_own_cloud():
+    classes = (
+        Demand(name="near", arrival_rate=1, cloud_rtt_ms=1),
+        Demand(name="free", arrival_rate=1, cloud_price=0),
+        Demand(name="usual", arrival_rate=1),
+    )
+    state = RoutingState(Stated(site_of(cloud_price=2), frozenset(), {}, demands=classes), 0.0)
+    state.follow(None, Objective(cost_weight=0.4), True, 0.0)
+    proxy = Proxy(runtime_config(state, 0.0), (), classes)
+    weighed = [proxy.weigh(0.0, own.name, Tier.CLOUD) for own in classes]
+    assert weighed == [(0.001, 0.0018), (0.1, 0.1), (0.1, 0.1008)]
+    assert [proxy.place(0.0, own.name) for own in classes] == [Tier.CLOUD, Tier.LOCAL, Tier.LOCAL]
