@@ -34,6 +34,8 @@ class Estimates:
                 upstream = Upstream(address, HealthRecord(heard_at=now), distance)
             self.upstreams[to] = upstream
         self.own.restate(stated)
+        if self.upstreams[Tier.LOCAL] is not earlier.get(Tier.LOCAL):
+            self.own.forget_server()
         self.settle(now)
 
     def add(self, sample: Sample, now: float) -> None:

@@ -8,6 +8,7 @@ from fognode.haproxy.render.language import (
     NANO,
 )
 from fognode.haproxy.render.samples import FIELDS, GRPC_FAILURES
+from fognode.haproxy.render.servers import slots_of
 from fognode.model.measurements import Outcome, Sample, Tier, Timing
 from protocol.names import digest
 
@@ -19,6 +20,7 @@ class SampleReader:
     def __init__(self, ns: Namespace) -> None:
         self._by_backend = {ns.backend(destination): destination for destination in ns.destinations}
         self._service, self.backends = ns.service.name, self._by_backend.keys()
+        self._slots = {slot.name for to in ns.service.pools for slot in slots_of(ns, to)}
         self._by_digest = {digest(name).encode().hex().upper(): name for name in ns.site.senders}
         self._request_labels = {key_of(label): label for label in ns.service.labels}
         self.last_served = dict[str, tuple[float, float]]()  # when and in how long, by slot
@@ -63,6 +65,8 @@ class SampleReader:
             outcome := _outcome(number.get("status", 0), number.get("grpc_status", 0), text["ending"])
         ) is None:
             return None
+        if isinstance(destination, Tier) and outcome is Outcome.SERVED and text["server"] not in self._slots:
+            return None  # an old worker's request, at an address that is no longer this destination's
         long_lived = number.get("long_lived", 0)
         seconds = None if long_lived == 1 or number.get("status") == 101 else _seconds(number)
         if destination is Tier.LOCAL and outcome is Outcome.SERVED and seconds is not None:

@@ -209,3 +209,20 @@ async def test_a_reload_that_the_proxy_refuses_changes_nothing(bench):
     site.reload()
     await site.says("observing")
     assert await shown() == ("observe", ["all"])
+
+
+async def test_what_was_learned_of_one_service_is_not_taken_for_the_next(bench):
+    site = await RunningSite(bench, "a", service=await pool(bench, 1, 0.3), cloud=None).start()
+
+    async def has_learned_from(requests):
+        return (await site.get("/v1/model"))["server"]["requests"] == requests
+
+    assert [await site.call() for _ in range(3)] == ["a"] * 3
+    await until(lambda: has_learned_from(3))
+    site.proxy["service"] = await pool(bench, 1, 0.001)
+    site.reload()
+    await until(lambda: has_learned_from(0))
+    site.children["node"].signal(signal.SIGTERM)
+    await site.children["node"].process.wait()
+    file = site.file.with_name("state-learned.json")
+    assert not file.exists() or site.proxy["service"] not in file.read_text()

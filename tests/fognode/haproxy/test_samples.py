@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from fognode.haproxy.names import key_of
+from fognode.haproxy.render.servers import slots_of
 from fognode.haproxy.runtime.samples import SampleReader
 from fognode.model.capacity import Curve
 from fognode.model.measurements import DEFAULT_LABEL, Outcome, Tier
@@ -135,8 +136,10 @@ async def test_only_a_share_of_requests_is_reported_when_asked(bench):
 
 @pytest.mark.parametrize("step_ns", [3600 * 10**9, -3600 * 10**9])
 async def test_a_step_of_the_wall_clock_does_not_change_a_time(bench, step_ns):
-    reader = SampleReader((await bench.wire("docks")).ns)
+    ns = (await bench.wire("docks")).ns
+    reader, [slot] = SampleReader(ns), slots_of(ns, Tier.LOCAL)
     users = f"{key_of(DEFAULT_LABEL)} - 65536 - 42"
-    line = f"service s - 200 - -- 0 40 2 {42 * 10**6 + step_ns} - 1 1 0 - - - {users}"
+    line = f"service {slot.name} - 200 - -- 0 40 2 {42 * 10**6 + step_ns} - 1 1 0 - - - {users}"
     assert [each.seconds for each in reader.read(line, 0.0)] == pytest.approx([0.042, 0.042])
+    assert reader.read(line.replace(slot.name, "moved"), 0.0)[0] is None
     assert reader.read("users <NOSRV> garbage", 0.0) == (None, None)
