@@ -157,10 +157,11 @@ class Reconciler:
 
     async def _let_go(self) -> None:
         """The proxy outlives the daemon."""
-        with contextlib.suppress(ProxyError, TimeoutError):
+        with contextlib.suppress(ProxyError, OSError):
             async with asyncio.timeout(READ_SECONDS):
                 if self._run is not None:
                     await self._proxy.enforce(*self._unattended())
+                await self._proxy.save(*self._unattended())
 
 
 def _static(config: Configuration) -> StaticConfig:

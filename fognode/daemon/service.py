@@ -70,7 +70,8 @@ class Service:
         self.follow_plan()
 
     def follow_plan(self) -> None:
-        self.state.follow(self.routes, self._machine.standalone.objective, self._machine.available, now())
+        objective = self._machine.lease.objective if self._machine.lease else self.state.objective
+        self.state.follow(self.routes, objective, self._machine.available, now())
         self._changed.set()
 
     def take_sample(self, sample: Sample) -> None:
@@ -108,8 +109,8 @@ class Service:
         written = None
         while True:
             await asyncio.sleep(REMEMBER_SECONDS)
-            if (model := self.state.own.planned_model) != written:
-                written = model
+            if (known := (self.state.own.planned_model, self.state.objective)) != written:
+                written = known
                 await self._remember()
 
     async def _remember(self) -> None:

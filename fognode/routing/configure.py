@@ -16,7 +16,6 @@ from fognode.routing.curves import Economy, curve_at, economy_of
 from fognode.routing.policy import TURN_AWAY_BURSTS
 from fognode.routing.runtime_config import Cap, ClassLimits, Link, RuntimeConfig
 from fognode.routing.state import SLOW_START_SHARE, RoutingState
-from protocol.solver.rounds import Objective
 
 FIRST_QUEUE = 4  # requests
 
@@ -32,7 +31,7 @@ UNPLANNED_MARKUP = 0.2
 def unattended_config(state: RoutingState) -> RuntimeConfig:
     """One that stays right with no node: it is steady, and nothing in it waits to be lifted."""
     site = state.planned_site
-    economy = economy_of(site, Objective())
+    economy = economy_of(site, state.objective)
     is_open = not state.is_drained and bool(economy.curve.cap[0] > 0)
     return RuntimeConfig(
         cost=curve_at(economy, site.arrival_rate) if is_open else None,
@@ -40,7 +39,7 @@ def unattended_config(state: RoutingState) -> RuntimeConfig:
         cloud=economy.cloud,
         cloud_time=site.cloud_rtt_ms / 1000,
         links=_links(state, state.planned_rtt_ms),
-        classes=_class_limits(state, site, Objective()),
+        classes=_class_limits(state, site),
         observing=state.is_observing,
         drained=state.is_drained,
         sampled_here=0.0,
@@ -62,7 +61,7 @@ def runtime_config(state: RoutingState, now: float) -> RuntimeConfig:
         cloud=economy.cloud,
         cloud_time=site.cloud_rtt_ms / 1000,
         links=links,
-        classes=_class_limits(state, site, state.objective),
+        classes=_class_limits(state, site),
         ejected=state.ejected,
         half_open=state.half_open.current if routes else None,
         observing=state.is_observing,
@@ -113,23 +112,29 @@ def _slow_start(state: RoutingState, economy: Economy, warmth: float) -> Cap | N
 
 
 def _links(state: RoutingState, rtt_ms: Mapping[str, float]) -> dict[str, Link]:
-    return {name: Link(ms / 1000) for name, ms in rtt_ms.items() if name not in state.stated.inbound_only}
+    prices = state.stated.link_prices
+    markups = dict(zip(prices, money_cost([*prices.values()], state.objective).tolist(), strict=True))
+    return {
+        name: Link(ms / 1000, markup=markups.get(name, 0.0))
+        for name, ms in rtt_ms.items()
+        if name not in state.stated.inbound_only
+    }
 
 
 def _in_use(state: RoutingState, name: str, link: Link) -> Link:
     upstream, planned = state.upstreams[name], state.plan.forward.get(name, 0.0) if state.plan else 0.0
     markup = UNPLANNED_MARKUP * link.rtt if state.plan and not planned else 0.0
-    if price := state.stated.link_prices.get(name):
-        markup += float(money_cost([price], state.objective)[0])
     on_wire = link.rtt * (planned if upstream.load.value is None else upstream.load.value)
     return Link(link.rtt, on_wire, link.markup + markup, upstream.capacity or link.capacity)
 
 
-def _class_limits(state: RoutingState, site: Site, objective: Objective) -> dict[str, ClassLimits]:
+def _class_limits(state: RoutingState, site: Site) -> dict[str, ClassLimits]:
     """Thresholds lie between the backlog that turns others to the cloud and that which turns all away."""
     demands, limits = state.own.demands, {}
     nodes, ranked = class_nodes(site, demands), sorted({own.refusal_ms for own in demands if not own.cloud})
-    for own, node, cost in zip(demands, nodes, cloud_cost(nodes, objective) if demands else (), strict=False):
+    for own, node, cost in zip(
+        demands, nodes, cloud_cost(nodes, state.objective) if demands else (), strict=False
+    ):
         rank = math.inf if own.cloud else (ranked.index(own.refusal_ms) + 1) / (len(ranked) + 0.1)
         limits[own.name] = ClassLimits(
             float(cost), node.cloud_rtt_ms / 1000, (1 + (TURN_AWAY_BURSTS - 1) * rank) ** 2

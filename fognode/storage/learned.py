@@ -1,4 +1,4 @@
-"""What outlasts a restart, of each service: its server's model, and whether it is drained."""
+"""What outlasts a restart, of each service: its server's model, the weights of its costs, and a drain."""
 
 import asyncio
 import logging
@@ -16,7 +16,8 @@ from fognode.model.site import MAX_WORKERS, Gain, Workers
 from fognode.routing.state import RoutingState
 from protocol.errors import FogwardError
 from protocol.names import DEFAULT, digest
-from protocol.runtime.stored import Stored, read_stored, write_stored
+from protocol.runtime.stored import Stored, T, read_stored, write_stored
+from protocol.solver.rounds import Objective
 
 log = logging.getLogger("fognode")
 
@@ -31,6 +32,10 @@ class Learned(Stored, frozen=True, kw_only=True):
     peak: Annotated[int, Meta(ge=0, le=MAX_WORKERS)]
 
 
+class Weights(Stored, frozen=True, kw_only=True):
+    objective: Objective  # as the coordinator last gave it
+
+
 def drain_mark(state_file: Path) -> Path:
     """The file that exists while the server is drained."""
     return state_file.with_name(f"{state_file.stem}-drained")
@@ -41,6 +46,10 @@ def learned_file(state_file: Path, service: str = DEFAULT) -> Path:
     return state_file.with_name(f"{state_file.stem}-learned{own}.json")
 
 
+def _weights_file(state_file: Path) -> Path:
+    return state_file.with_name(f"{state_file.stem}-weights.json")
+
+
 def recall(config: Configuration, service: str, now: float) -> RoutingState:
     """As a service starts. It can all be learned again, so a damaged file stops nothing."""
     # Half-open requests are numbered from the clock, since the proxy remembers an earlier node's last.
@@ -48,12 +57,9 @@ def recall(config: Configuration, service: str, now: float) -> RoutingState:
     if config.proxy is None:
         return state
     state.is_drained = drain_mark(config.state_file).exists()
-    advice = "it is replaced once the server has been learned again"
-    try:
-        stored = read_stored(learned_file(config.state_file, service), Learned, LEARNED_FORMAT, advice)
-    except FogwardError as error:
-        log.warning("%s", error)
-        return state
+    if (weights := _read(_weights_file(config.state_file), Weights)) is not None:
+        state.objective = weights.objective
+    stored = _read(learned_file(config.state_file, service), Learned)
     if stored is not None and stored.service == state.upstreams[Tier.LOCAL].address:
         state.own.server.resume(
             ServerModel(stored.base_seconds, stored.workers, stored.batch_gain), stored.peak
@@ -62,8 +68,21 @@ def recall(config: Configuration, service: str, now: float) -> RoutingState:
     return state
 
 
+def _read(path: Path, kind: type[T]) -> T | None:
+    try:
+        return read_stored(path, kind, LEARNED_FORMAT, "it is replaced once it has been learned again")
+    except FogwardError as error:
+        log.warning("%s", error)
+        return None
+
+
 async def remember(state_file: Path, service: str, state: RoutingState) -> None:
     """Raises FogwardError."""
+    weights = _weights_file(state_file)
+    if state.stated.addresses and (state.objective != Objective() or await asyncio.to_thread(weights.exists)):
+        await asyncio.to_thread(
+            write_stored, weights, Weights(format=LEARNED_FORMAT, objective=state.objective)
+        )
     if (model := state.own.server.model) is not None:
         learned = Learned(
             format=LEARNED_FORMAT,
