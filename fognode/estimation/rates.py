@@ -26,7 +26,7 @@ class RateEstimator:
         self._jumps: deque[float] = deque(maxlen=WINDOW)  # squared, from each sample to the next
 
     def add(self, events: int, seconds: float) -> None:
-        if seconds <= 0:
+        if seconds <= 0 or events < 0:
             return
         if self._samples and self._samples[-1][0] + events:
             self._jumps.append(_surprise(self._samples[-1], (events, seconds)) ** 2)

@@ -57,7 +57,9 @@ class Stats(NamedTuple):
         sent = {to: total - earlier.sent.get(to, total) for to, total in self.sent.items()}
         by_class = {name: total - earlier.by_class.get(name, total) for name, total in self.by_class.items()}
         new = self._replace(arrivals=self.arrivals - earlier.arrivals, sent=sent, by_class=by_class)
-        return new if self.run == earlier.run else None
+        # A reload in the middle of a reading gives the new worker's totals under the old one's run.
+        has_grown = min(new.arrivals, *sent.values(), *by_class.values(), 0) == 0
+        return new if self.run == earlier.run and has_grown else None
 
 
 class Label(NamedTuple):

@@ -73,3 +73,10 @@ def test_a_recent_rate_follows_a_step_and_comes_to_rest():
     for _ in range(60):
         rate.add(0, 1.0, memory=4.0)
     assert rate.value == 0
+
+
+def test_a_count_that_goes_backwards_is_passed_over():
+    estimator = RateEstimator()
+    for events in (3, -1, 3, 3, 3, 3):
+        estimator.add(events, 1.0)
+    assert estimator.value == 3

@@ -234,3 +234,15 @@ def test_a_class_goes_by_its_own_cloud():
     weighed = [proxy.weigh(0.0, own.name, Tier.CLOUD) for own in classes]
     assert weighed == [(0.001, 0.0018), (0.1, 0.1), (0.1, 0.1008)]
     assert [proxy.place(0.0, own.name) for own in classes] == [Tier.CLOUD, Tier.LOCAL, Tier.LOCAL]
+
+
+@pytest.mark.parametrize("fallen", [{"arrivals": 0}, {"sent": {Tier.LOCAL: 0}}, {"by_class": {"c": 0}}])
+def test_totals_that_go_backwards_change_no_estimate(fallen):
+    site = Clocked()
+    for _ in range(5):
+        site.second()
+    site.state.stats = last = site.state.stats._replace(by_class={"c": 9})
+    site.state.read(last._replace(**fallen), site.now + 1)
+    assert (site.state.site.arrival_rate, site.state.upstreams[Tier.LOCAL].load.value) == pytest.approx(
+        (100, 100)
+    )
