@@ -111,6 +111,8 @@ def _stated(node: NodeConfig, table: ServiceTable) -> Stated:
     values |= guesses
     if not has_service:
         values["service_rate"] = 0.0
+    if not has_cloud:  # a refusal takes its place, which is free, and whose cost follows the service's time
+        values["cloud_price"] = values["cloud_j"] = guesses["cloud_rtt_ms"] = 0.0
     # The first release's coordinator knows no classes, so a site that names nothing tells it of none.
     classes = table.all_classes if table.classes or table.name != DEFAULT else ()
     return Stated(
@@ -134,6 +136,7 @@ def _profile(node: NodeConfig, stated: Stated, takes_work: bool) -> Profile:
         site=stated.site,
         sources={link.node: NO_LINK_MS if link.rtt_ms is None else link.rtt_ms for link in senders},
         demands=stated.demands,
+        has_cloud=stated.has_cloud,
         link_prices=stated.link_prices,
         targets=tuple(link.node for link in node.links if link.direction != "in"),
         privacy=node.privacy,

@@ -100,9 +100,8 @@ class Reservation:
         """Where the site's demand goes now. What was not planned goes to the cloud, or is refused."""
         share = self.share if self.phase is Phase.LEASED else None
         rows, targets = share.by_class if share else {}, frozenset(profile.targets)
-        demands = {
-            own.name: own for own in profile.demands or [Demand(arrival_rate=profile.site.arrival_rate)]
-        }
+        everyone = Demand(arrival_rate=profile.site.arrival_rate, cloud=profile.has_cloud)
+        demands = {own.name: own for own in profile.demands or [everyone]}
         classes: dict[str, ClassRoutes] = {}
         room, forward = cap - self.reserved, dict[str, float]()
         for name, wanted in alone.loads.items():

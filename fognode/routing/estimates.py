@@ -85,7 +85,7 @@ class Estimates:
         if "cloud_rtt_ms" not in stated.unknown:
             return stated.site.cloud_rtt_ms
         if not stated.has_cloud:
-            return refusal_ms(base)
+            return max(refusal_ms(base), stated.site.cloud_rtt_ms)
         seconds = self.upstreams[Tier.CLOUD].distance.seconds(base)
         return stated.site.cloud_rtt_ms + 1000 * base if seconds is None else 1000 * seconds
 

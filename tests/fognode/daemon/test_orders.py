@@ -154,3 +154,16 @@ async def test_a_link_carries_work_only_while_its_receiver_lists_the_sender(benc
         return await edge.call() == "core"
 
     await until(forwards)
+
+
+async def test_a_cloud_that_is_only_described_takes_nothing_and_bars_nothing(bench):
+    edge, core = RunningSite(bench, "edge", service=None, cloud=None), RunningSite(bench, "core")
+    edge.link(core)
+    core.link(edge)
+    edge.settings |= {"arrival_rate": 7, "cloud_rtt_ms": 50}
+    edge.settings["links"][0]["rtt_ms"] = 80
+    await asyncio.gather(edge.start(), core.start())
+    await sees(edge, "core", "up")
+    assert await edge.call() == "core"
+    routes = await edge.get("/v1/routes")
+    assert (routes["cloud"], routes["refused"]) == (0, 7)
