@@ -24,7 +24,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: coordinator
-          image: fogward:0.1.0
+          image: fogward:0.2.0
           command: [fogward, coordinator, --config, /etc/fogward/coordinator.toml]
           env:
             - { name: FOGWARD_LISTEN, value: "0.0.0.0:5570" }

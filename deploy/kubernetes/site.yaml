@@ -27,7 +27,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: node
-          image: fogward:0.1.0
+          image: fogward:0.2.0
           command: [fogward, node, --config, /etc/fogward/node.toml]
           env:
             - { name: FOGWARD_STATE_FILE, value: /var/lib/fogward/state.json }

@@ -4,6 +4,7 @@ import contextlib
 import http.client
 import json
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -19,6 +20,7 @@ from tests.deploy.tools import DEPLOY, ROOT, commands_of, run
 pytestmark = pytest.mark.timeout(900)
 
 BUILD, DEMO, OWN_SERVICE, COORDINATOR, SITE = commands_of("kubernetes.md")
+IMAGE = re.search(r"fogward:\S+", BUILD)[0]
 PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 
 
@@ -45,8 +47,8 @@ def address_of(service):
 
 @pytest.fixture(scope="module", autouse=True)
 def cluster():
-    shell(f"{BUILD}load-image fogward:0.1.0")
-    shell("kubectl run my-app --image fogward:0.1.0 -- fogward demo serve --listen 0.0.0.0:9000")
+    shell(f"{BUILD}load-image {IMAGE}")
+    shell(f"kubectl run my-app --image {IMAGE} -- fogward demo serve --listen 0.0.0.0:9000")
     shell("kubectl expose pod my-app --port 80 --target-port 9000")
 
 

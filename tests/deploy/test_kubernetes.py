@@ -40,3 +40,8 @@ def test_the_images_are_of_this_release():
     release = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     images = {container["image"] for pod in PODS for container in pod["spec"]["containers"]}
     assert images == {f"fogward:{release}", "haproxy:2.6"}
+    chart, values = (
+        yaml.safe_load((DEPLOY / "helm/fogward" / name).read_text()) for name in ("Chart.yaml", "values.yaml")
+    )
+    assert (chart["version"], chart["appVersion"]) == (release, release)
+    assert values["image"] == f"fogward:{release}"

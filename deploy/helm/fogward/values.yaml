@@ -1,6 +1,6 @@
 # docs/kubernetes.md explains these.
 
-image: fogward:0.1.0 # from deploy/Dockerfile
+image: fogward:0.2.0 # from deploy/Dockerfile
 proxyImage: haproxy:2.6
 imagePullSecrets: []
 
