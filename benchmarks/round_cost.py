@@ -17,7 +17,9 @@ from pathlib import Path
 from benchmarks.sampling import COMPARISON, compared, interleaved, print_table
 from fogward.scenario.generate import random_network
 from fogward.scenario.writer import write_scenario
-from tests.compatibility.release import RELEASE, unpack_release
+from tests.compatibility.release import RELEASES, unpack_release
+
+RELEASE = RELEASES[0]
 
 # Run within each tree, so it uses only what both have.
 MEASURE = """
@@ -41,7 +43,7 @@ def main():
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         trees = Path(__file__).resolve().parents[1], Path(scratch, "release")
-        if not unpack_release(trees[1]):
+        if not unpack_release(RELEASE, trees[1]):
             sys.exit(f"this needs git, and a clone that has commit {RELEASE}")
 
         def row(nodes):

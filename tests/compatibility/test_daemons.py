@@ -1,26 +1,21 @@
-"""The release's daemons and today's, in one network."""
+"""Each release's daemons and today's, in one network."""
 
-import os
 import signal
 import subprocess
 import sys
 
 import pytest
 
+from tests.compatibility.release import environment
 from tests.daemons import Cluster, wait_for
 from tests.networks.small import small_network
 from tests.system.checks import assert_optimal, optimal_plan
 
 
-def environment(release):
-    """The release's folder comes first on the path, and the working folder is left off it."""
-    return os.environ | {"PYTHONPATH": str(release), "PYTHONSAFEPATH": "1"}
-
-
 def test_that_environment_runs_the_release(release):
-    script = "import coordinator, fognode, protocol; print(coordinator, fognode, protocol)"
+    script = "import coordinator, fognode, fogward, protocol; print(coordinator, fognode, fogward, protocol)"
     found = subprocess.check_output([sys.executable, "-c", script], env=environment(release), text=True)
-    assert found.count(str(release)) == 3
+    assert found.count(str(release)) == 4
 
 
 @pytest.mark.parametrize("privacy", ["standard", "sealed"])
