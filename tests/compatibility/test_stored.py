@@ -1,12 +1,9 @@
-"""What the release stored opens whole, and what it wrote as results is still written."""
+"""What the first release stored opens whole, and what it wrote as results is still written."""
 
 import csv
 import json
-import tomllib
 
-import msgspec
 import pytest
-from click.testing import CliRunner
 
 import fogward
 from coordinator.daemon import config as coordinator_config
@@ -14,39 +11,12 @@ from coordinator.membership.enrolment import read_enrolled
 from coordinator.store.file import read_state
 from fognode.config import node as node_config
 from fognode.storage.state import recall_hold
-from fogward.cli import fogward as command_line
 from protocol.codec import decode_from_coordinator, decode_from_node, encode
 from protocol.keys import KeyPair
 from protocol.transcript import read_transcript
+from tests.compatibility.stored import assert_holds, leaves, result_of, settings
 
 levels = pytest.mark.parametrize("privacy", ["standard", "sealed"])
-
-
-def leaves(document, path=()):
-    if isinstance(document, dict):
-        inside = document.items()
-    elif isinstance(document, list | tuple):
-        inside = enumerate(document)
-    else:
-        return {path: document}
-    return {where: leaf for key, value in inside for where, leaf in leaves(value, (*path, key)).items()}
-
-
-def assert_holds(found, stored):
-    """Every value of `stored` is in `found`, which a later release may have added to."""
-    found = leaves(msgspec.to_builtins(found))
-    for where, value in leaves(stored).items():
-        assert found[where] == (pytest.approx(value, rel=1e-6) if isinstance(value, float) else value), where
-
-
-def settings(path):
-    return {key: value for key, value in tomllib.loads(path.read_text()).items() if key != "format"}
-
-
-def result_of(samples, monkeypatch, command):
-    monkeypatch.chdir(samples)
-    done = CliRunner().invoke(command_line, [*command.split(), "--json", "-"], catch_exceptions=False)
-    return json.loads(done.stdout)
 
 
 def test_a_scenario(samples):
