@@ -90,10 +90,10 @@ def test_a_server_whose_size_is_borne_out_is_seldom_tested():
 
 
 def test_a_server_that_batches_is_known_to_do_far_more_than_one_at_a_time():
-    """A gain a step or two larger fits almost as well, and is chosen about one time in four."""
-    models = [Watched(8, "batch", seed=seed).offer(60, 2000) for seed in range(1, 6)]
+    """Of 40 seeds, 34 gave 81 to 104. Six took its batches to have no limit, and gave 133 to 136."""
+    models = [Watched(8, "batch", seed=seed).offer(60, 2000) for seed in range(1, 10)]
     assert median(model.service_rate for model in models) == pytest.approx(80, rel=0.2)
-    assert all(60 < model.service_rate < 160 and model.service_rate * model.base > 3 for model in models)
+    assert all(75 < model.service_rate < 140 and model.service_rate * model.base > 7 for model in models)
 
 
 def test_a_server_with_no_limit_is_always_given_room_and_said_to_be_unsure():
@@ -167,10 +167,15 @@ def test_requests_that_pass_the_queue_do_not_hide_the_size_of_a_server(workers, 
 
 
 def test_a_cache_that_is_emptied_is_followed_within_a_few_dozen_requests():
-    watched = behind_a_cache(4, 0.8, seed=1)
-    assert watched.offer(80, 1500).service_rate == pytest.approx(100, rel=0.2)
-    watched.server.hit_share = 0
-    assert watched.offer(15, 60).service_rate == pytest.approx(20, rel=0.3)
+    """So soon after, the rate is still overrated: of 60 seeds the median was 14% off, and 57 within 30%."""
+    rates = []
+    for seed in range(7):
+        watched = behind_a_cache(4, 0.8, seed)
+        assert watched.offer(80, 1500).service_rate == pytest.approx(100, rel=0.2)
+        watched.server.hit_share = 0
+        rates.append(watched.offer(15, 60).service_rate)
+    assert median(rates) == pytest.approx(20, rel=0.2)
+    assert rates == pytest.approx([20] * 7, rel=0.3)
 
 
 @pytest.mark.parametrize("seed", range(3))
