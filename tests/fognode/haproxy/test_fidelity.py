@@ -52,7 +52,9 @@ async def test_balancers(bench, mode, kind):
             path.open += 1
     assert path is None
     expected, real = map(list, zip(*turns, strict=True))
-    tied = len(members) * (mode == "leastconn")  # idle servers, whose order depends on HAProxy's version
+    # To leastconn, idle servers are equal whatever their weights, and HAProxy's versions order them
+    # differently. Each must get one of the first requests. After that the order is exact.
+    tied = len(members) * (mode == "leastconn")
     assert sorted(real[:tied]) == sorted(expected[:tied]) and real[tied:] == expected[tied:]
 
 
