@@ -59,7 +59,9 @@ async def test_a_server_is_learned_shown_and_remembered(bench):
         server = (await site.get("/v1/model"))["server"]
         return server["workers"] == 3 and server["service_rate_high"] and 190 < server["service_ms"] < 240
 
-    async with users(site, 8, pause=0.45) as answers:  # so that it is seen both full and with room
+    # It must be seen both full and with room. With equal pauses these users, who fill 2.5 of its 3 workers,
+    # would fall into a rota in which none waits, and nothing would show its size. So the pauses are random.
+    async with users(site, 8, pause=0.45) as answers:
         await until(learned, pause=0.2)
     assert set(answers) == {"a"}
     assert "fogward_site_workers " in await site.get("/metrics")
