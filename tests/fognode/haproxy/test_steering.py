@@ -94,7 +94,8 @@ async def test_a_slow_start_sheds_work_and_refuses_none(bench):
 async def test_a_shut_or_ejected_server_is_left_alone_by_its_neighbours(bench, shut):
     centre, docks = await pair(bench)
     await docks.follow(shut)
-    assert await centre.call(method="POST", data=b"x" * 10_000) == "cloud"
+    # The largest body that can be turned away: to be sent again, it must fit in one of HAProxy's buffers.
+    assert await centre.call(method="POST", data=b"x" * 14_000) == "cloud"
     await centre.loses("docks")
     assert ("docks", "POST") not in bench.log and not centre.stats.faults
 
