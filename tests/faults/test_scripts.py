@@ -67,14 +67,25 @@ def test_a_node_that_says_goodbye_is_replaced_without_waiting_for_its_lease(netw
 
 
 def test_a_very_slow_node_does_not_stall_the_others_and_is_tried_again(network):
+    # Past slow_seconds, which is 3. Its heartbeats are on time, or it would be dropped as dead instead.
     network.carry = lambda name, message: [
-        4 if name == "east" and isinstance(message, Ask | Relay) else 0.005
+        3.3 if name == "east" and isinstance(message, Ask | Relay) else 0.005
     ]
     network.change("hub", arrival_rate=500.0)
     network.settle(8, OTHERS)
     assert network.kinds("slow") == ["east"]
     network.carry = lambda name, message: [0.005]
     network.settle(15)
+
+
+@pytest.mark.parametrize("late", [0.5, 2.8])
+def test_a_node_that_answers_each_round_within_slow_seconds_is_waited_for(network, late):
+    network.carry = lambda name, message: [
+        late if name == "east" and isinstance(message, Ask | Relay) else 0.005
+    ]
+    network.change("hub", arrival_rate=500.0)
+    network.settle(40 * late)  # a sealed solve takes about 31 exchanges
+    assert network.kinds("slow") == []
 
 
 def test_a_node_that_beats_but_never_answers_is_left_out(network):
@@ -132,7 +143,9 @@ def test_a_coordinator_that_lost_its_state_raises_no_flow_until_old_leases_have_
     network.run(7)
     assert network.routes("hub").version == network.versions[-1]
     assert network.routes("hub").forward["east"] <= before
-    assert network.settle(7).routes("hub").forward["east"] > before
+    network.run(5)  # the server's promise binds it for 12.24 s, and it says so at its next heartbeat
+    assert network.routes("hub").forward["east"] <= before
+    assert network.settle(1.5).routes("hub").forward["east"] > before
 
 
 @pytest.mark.parametrize("lifetimes", [[0.0], [2.1], [3.0], [0.0, 0.0]], ids=str)
