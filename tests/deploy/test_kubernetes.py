@@ -30,10 +30,14 @@ def test_the_schema_check_refuses_a_misspelt_field():
 
 
 def test_each_service_selects_one_pod_and_its_ports():
+    reached = {}  # a pod may have several services, which between them reach all its ports
     for service in (resource["spec"] for resource in RESOURCES if resource["kind"] == "Service"):
         [pod] = [pod for pod in PODS if service["selector"].items() <= pod["metadata"]["labels"].items()]
-        ports = {port["name"] for container in pod["spec"]["containers"] for port in container["ports"]}
-        assert {port["targetPort"] for port in service["ports"]} <= ports
+        reached.setdefault(PODS.index(pod), set()).update(port["targetPort"] for port in service["ports"])
+    assert reached == {
+        place: {port["name"] for container in pod["spec"]["containers"] for port in container["ports"]}
+        for place, pod in enumerate(PODS)
+    }
 
 
 def test_the_images_are_of_this_release():
