@@ -46,6 +46,7 @@ def test_the_page_follows_the_network_through_a_loss_and_a_restart(cluster, visi
     )
     expect(tab.card("Last solve")).to_contain_text(f"after {plan['rounds']} round")
     wait_for(lambda: all(map(tab.pixels, ("local", "forwarded", "cloud"))), "the three shares on the map")
+    # The map is painted after the text, so it may still show the sites as they were before they joined.
     wait_for(lambda: tab.pixels("bad") == 0, "the map to show no site as absent")
     assert tab.complaints == []
 
