@@ -3,12 +3,12 @@
 python -m benchmarks [CASE ...] [--scenarios FOLDER ...] [--repeats 5]
 """
 
-import argparse
 import os
 import platform
 
 from benchmarks import processes, rounds, services, solving
-from benchmarks.networks import GENERATED, add_scenarios_option, generated
+from benchmarks.cases import read_arguments
+from benchmarks.networks import GENERATED, generated
 
 # Each case, and the networks that it runs on when it is given none. A case with none listed makes its own.
 CASES = {
@@ -27,15 +27,9 @@ CASES = {
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__.partition("\n")[0])
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{', '.join(CASES)}; by default all")
-    add_scenarios_option(parser)
-    parser.add_argument("--repeats", type=int, default=5)
-    given = parser.parse_args()
-    if unknown := [name for name in given.cases if name not in CASES]:
-        parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(CASES)}")
+    given = read_arguments("benchmarks", __doc__, CASES)
     print(f"Python {platform.python_version()}, {os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}\n")
-    for name in given.cases or CASES:
+    for name in given.cases:
         case, usual = CASES[name]
         print(f"## {name}\n\n{case.__doc__}\n")
         if usual:

@@ -5,13 +5,13 @@
 Only `cost` depends on the clock.
 """
 
-import argparse
 import tempfile
 from functools import partial
 from pathlib import Path
 
 import fogward
-from benchmarks.networks import add_scenarios_option, generated
+from benchmarks.cases import read_arguments
+from benchmarks.networks import generated
 from benchmarks.sampling import compared, interleaved, print_table
 from protocol.transcript import read_transcript
 from tests.fogward.experiments.audit.recorded import Recorded
@@ -126,15 +126,9 @@ CASES = {case.__name__: case for case in (leak, neighbours, cost)}
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"{', '.join(CASES)}; by default all")
-    add_scenarios_option(parser)
-    parser.add_argument("--repeats", type=int, default=5)
-    given = parser.parse_args()
-    if unknown := [name for name in given.cases if name not in CASES]:
-        parser.error(f"there is no case {unknown[0]!r}; choose from {', '.join(CASES)}")
+    given = read_arguments("benchmarks.privacy", __doc__, CASES)
     with tempfile.TemporaryDirectory() as scratch:
-        for name in given.cases or CASES:
+        for name in given.cases:
             print(f"## {name}\n\n{CASES[name].__doc__}\n")
             CASES[name](given.scenarios or generated("city-200"), Path(scratch), given.repeats)
 
