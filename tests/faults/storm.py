@@ -15,7 +15,7 @@ from fogward.scenario.model import Links, Scenario
 from tests.faults.network import HUB, SimulatedNetwork
 
 STORM_SECONDS = 30
-CALM_SECONDS = 150  # the longest quarantine, the longest delay and a lease, with time to spare
+CALM_SECONDS = 120  # the longest quarantine (60), and the longest hold (34) and lease (24) of `_timing`
 TOLERANCE = 0.05  # loose, since it is the changes between plans that are on trial
 
 
