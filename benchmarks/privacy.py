@@ -1,24 +1,32 @@
 """What the audit finds at each level of privacy, and what sealing costs.
 
-    python -m benchmarks.privacy [leak] [neighbours] [cost] [--scenarios FOLDER ...] [--repeats 5]
+    python -m benchmarks.privacy [leak] [rounding] [neighbours] [cost] [--scenarios FOLDER ...] [--repeats 5]
 
 Only `cost` depends on the clock.
+Two rows of `leak` depend on the processor, and `rounding` gives their range.
 """
 
 import tempfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+
+import numpy as np
+from msgspec import structs
 
 import fogward
 from benchmarks.cases import read_arguments
 from benchmarks.networks import generated
-from benchmarks.sampling import compared, interleaved, print_table
+from benchmarks.sampling import compared, interleaved, print_table, spread
 from protocol.transcript import read_transcript
 from tests.fogward.experiments.audit.recorded import Recorded
 from tests.networks.private import KINDS
 
 LEVELS = ("standard", "sealed")
 SITES, SEED = 40, 7  # of the small networks, one of each kind, that stand beside those given
+# The kinds whose standard solve takes another path when a sum is rounded another way, as BLAS and libm do
+# from one processor to the next. OPENBLAS_CORETYPE=Nehalem shows it on x86.
+UNSTEADY = ("tight caps", "sleep")
 OTHER_METHODS = {
     "diagonal": {"metric": "diagonal"},
     "fixed": {"metric": "fixed"},
@@ -74,6 +82,40 @@ def leak(networks, folder, _repeats):
     )
 
 
+def nudged(scenario, seed):
+    """With each demand moved to the next floating-point number, up or down."""
+    random = np.random.default_rng(seed)
+    sites = (
+        structs.replace(site, arrival_rate=float(np.nextafter(site.arrival_rate, random.choice([0, np.inf]))))
+        for site in scenario.sites
+    )
+    return replace(scenario, sites=tuple(sites))
+
+
+def rounding(_networks, folder, repeats):
+    """The rows of `leak` that rounding moves: as drawn, and with the last bit of each demand changed."""
+    counted = (
+        "service_rate_recovered",
+        "cloud_rtt_recovered",
+        "rtt_recovered",
+        "max_load_recovered",
+        "wrong",
+    )
+
+    def figures(scenario, options):
+        run = Recorded(scenario, folder, **options)
+        score = run.score(run.audit.coordinator())
+        return *(score[key] for key in counted), run.result.rounds
+
+    def row(kind):
+        draw, options = KINDS[kind]
+        drawn = draw(SITES, SEED)
+        runs = [figures(each, options) for each in (drawn, *(nudged(drawn, n) for n in range(repeats)))]
+        return f"generated: {kind}", *map(spread, zip(*runs, strict=True))
+
+    print_table(("Network", "μ", "c", "τ", "χ", "Wrong", "Rounds: standard"), map(row, UNSTEADY))
+
+
 def neighbours(networks, folder, _repeats):
     """Service rates found to 1%, over every fifth node and each node linked to it."""
 
@@ -122,7 +164,7 @@ def print_cost(scenario, folder, repeats):
         print(f"{level}: {len(sizes):,} messages, {sum(sizes) / 1e6:.1f} MB")
 
 
-CASES = {case.__name__: case for case in (leak, neighbours, cost)}
+CASES = {case.__name__: case for case in (leak, rounding, neighbours, cost)}
 
 
 def main():
