@@ -82,12 +82,10 @@ VALUES = {
         "STEP": [0.087, 0.34],
         "WIDTH": [0.35, 1.4],
         "LEAST_DEPTH": [1, 4],
-        "SHALLOWEST": [1],
         "MOST_TIME": [1],
         "LEAST_SWITCHES": [0],
         "FEWEST": [8, 32],
         "SURE": [1.5, 6],
-        "FEWEST_OVERTAKERS": [1],
     },
     "server": {"KEPT": [500, 2000], "REPLAYED": [1000], "LONG_WAIT": [1]},
 }

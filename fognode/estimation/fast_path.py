@@ -16,14 +16,11 @@ from protocol.solver.arrays import Flags, Floats
 STEP = math.log(2) / 4  # between the times at which a valley is looked for, on a log scale
 WIDTH = math.log(2)  # of the band of times in which requests are counted
 LEAST_DEPTH = 2.0  # standard errors. A false valley costs little, and a late one much
-SHALLOWEST = 0.25  # the most that a valley may hold, as a share of the lower of its two peaks
 MOST_TIME = 0.7  # that the quick requests may take, of all the time that is spent at the server
 LEAST_SWITCHES = 6  # from one group to the other. A change of speed makes two groups too, and one switch
 
 FEWEST = 16  # requests, from which a share is taken
 SURE = 3.0  # standard errors, by which two shares must differ to count as different
-
-FEWEST_OVERTAKERS = 3
 
 
 def find_valley(times: Floats, earlier: float | None = None) -> float | None:
@@ -32,7 +29,7 @@ def find_valley(times: Floats, earlier: float | None = None) -> float | None:
     places = np.arange(logs[0], logs[-1] + STEP, STEP)
     counts = logs.searchsorted(places + WIDTH / 2) - logs.searchsorted(places - WIDTH / 2)
     peaks = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
-    depth = (peaks - counts) / np.sqrt(peaks + counts) * (counts <= SHALLOWEST * peaks)
+    depth = (peaks - counts) / np.sqrt(peaks + counts)
     if earlier is not None and depth[np.abs(places - math.log(earlier)).argmin()] >= LEAST_DEPTH / 2:
         return earlier
     spent = np.exp(logs).cumsum()
@@ -68,4 +65,4 @@ def overtakes(quick: Flags, found: Floats, long_queue: float) -> bool | None:
     missing = quick[order].cumsum()[cuts - 1] - share * cuts
     if (missing > SURE * np.sqrt(share * (1 - share) * cuts * (1 - cuts / len(quick)))).any():
         return False
-    return True if np.count_nonzero(quick & (found > long_queue)) >= FEWEST_OVERTAKERS else None
+    return True if (quick & (found > long_queue)).any() else None
