@@ -44,8 +44,6 @@ VALUES = {
         "STEP": [inf],
         "STEP_SAMPLES": [2],
         "WINDOW": [60, 240],
-        "FIRST_EVENTS": [inf],
-        "FIRST_SAMPLES": [1],
     },
     "hypotheses": {
         "TYPICAL_WORK": [1],

@@ -10,7 +10,6 @@ STEP = 4.5  # standard errors by which recent samples must differ for the older 
 STEP_SAMPLES = 3  # in a row that must each show a step, so that one stall is not taken for one
 WINDOW = 120  # samples
 NO_EVENTS = 0.01  # a faded count under this is none, so that an idle site comes to rest
-FIRST_EVENTS, FIRST_SAMPLES = 50, 5  # either is enough for a first value
 
 
 class RateEstimator:
@@ -36,8 +35,7 @@ class RateEstimator:
         events, seconds = _pooled(self._samples)
         estimate = events / seconds
         if self.value is None:
-            if events >= FIRST_EVENTS or len(self._samples) >= FIRST_SAMPLES:
-                self.value, self._evidence = estimate, len(self._samples)
+            self.value, self._evidence = estimate, len(self._samples)
             return
         error = math.sqrt(dispersion * max(estimate, self.value) / seconds)
         # An estimate from twice the samples is the better one, even if the two do not clearly differ.

@@ -185,9 +185,10 @@ async def test_a_proxy_that_was_started_by_hand_is_reloaded_by_signal(bench):
 
 async def test_a_failed_probe_logs_its_cause_once(bench):
     site = RunningSite(bench, "a", cloud=f"https://localhost:{bench.cloud.address.port}")
+    site.settings["links"] = [{"node": "b", "address": str((await bench.service("b")).address)}]
     await site.start()
     await site.says("it does not speak TLS")
-    await site.says("arrival_rate = 0")  # five seconds, and several probes, later
+    await until(lambda: bench.log.count(("b", "HEAD")) >= 4)  # each round probes the link and the cloud
     assert site.log().count("it does not speak TLS") == 1
     assert "warning: proxy.cloud is localhost" in site.log("proxy")
 
