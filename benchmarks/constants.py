@@ -9,6 +9,7 @@ three or more before believing a few percent. In the cases named "t.", nodes are
 In the others they learn them.
 
 The simulator has no failures, stalls, slow uploads or sampling, so the constants for those are not here.
+One seed of everything takes about half an hour.
 """
 
 import argparse

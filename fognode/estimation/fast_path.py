@@ -13,14 +13,15 @@ import numpy as np
 
 from protocol.solver.arrays import Flags, Floats
 
+# These are choices. In simulation, half or twice any of the first three, or of FEWEST, does about as well.
 STEP = math.log(2) / 4  # between the times at which a valley is looked for, on a log scale
 WIDTH = math.log(2)  # of the band of times in which requests are counted
 LEAST_DEPTH = 2.0  # standard errors. A false valley costs little, and a late one much
-MOST_TIME = 0.7  # that the quick requests may take, of all the time that is spent at the server
+MOST_TIME = 0.7  # of all time at the server, that quick requests may take. Stalls make two groups too
 LEAST_SWITCHES = 6  # from one group to the other. A change of speed makes two groups too, and one switch
 
 FEWEST = 16  # requests, from which a share is taken
-SURE = 3.0  # standard errors, by which two shares must differ to count as different
+SURE = 3.0  # standard errors, by which two shares must differ. At 1.5, a cache answers 10 to 30% later
 
 
 def find_valley(times: Floats, earlier: float | None = None) -> float | None:

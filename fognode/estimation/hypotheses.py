@@ -35,24 +35,24 @@ _SIZES = sorted({*range(1, 16), *(round(2 ** (k / 4)) for k in range(16, 49))})
 _GAINS = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 64)
 _QUEUE, _REGULAR, _SHARED, _BATCH = range(4)
 
-# The geometric mean of exponential work, beside which waits loom larger.
-TYPICAL_WORK = math.exp(-np.euler_gamma)
-TOGETHER = 0.02  # of a request's time, within which two endings are one moment
-ENDINGS = 64  # of other requests, that are kept to tell how crowded a stay was
+# Figures are from benchmarks/constants.py. A value without one is a choice that hardly moves the response.
+TYPICAL_WORK = math.exp(-np.euler_gamma)  # the geometric mean of exponential work
+TOGETHER = 0.02  # of a request's time, within which two endings are one moment: real batches end raggedly
+ENDINGS = 64  # of others, that tell how crowded a stay was. With one, a batching server's p99 is 9% longer
 
 MEMORY_SECONDS = 60.0  # so that a server that is seldom used is judged by its latest requests
-# Scores fade over this many requests that fill the server, so that its size is tested again now and then.
-SCORE_MEMORY = 300
-UNFILLED_SHARE = 0.05  # what a request that finds room counts for in that
+SCORE_MEMORY = 300  # requests that fill the server, over which scores fade, so that its size is tested again
+UNFILLED_SHARE = 0.05  # what one that finds room counts for in that. At 1, pools answer 1 to 2% later
 WORST_SCORE = 30.0  # no hypothesis falls further behind, so that any can come back within seconds
-TAILS = 4  # degrees of freedom of the Student's t by which predictions are scored
+TAILS = 4  # degrees of freedom of the Student's t that scores predictions: the usual choice for a robust fit
 DEPENDENCE = 2.0  # requests that are there together are not independent; this many count as one
 BATCH_HANDICAP = 3.0  # a large gain looks like no limit, which the other shapes already cover
 # A hypothesis may explain the mean this much worse than the best does. Three more outweigh any score.
+# With no benefit, heavy-tailed work takes 4% longer. With no refutation, a cache's takes up to 9% longer.
 BENEFIT_OF_DOUBT, REFUTED = 3.0, WORST_SCORE / 3
 
 OPTIMISM = 0.6  # the quantile of capacity that is chosen
-HEADROOM = 2  # times the most requests ever seen at once: the largest size that is entertained
+HEADROOM = 2  # the largest size entertained, over the peak. With no limit, a cold start's p99 is 80% longer
 NOT_QUICK = 0.9  # of `base`
 # A size is tested after this many requests, times the lead of its score over the next size's, plus 1.
 TEST_EVERY = 3
@@ -198,7 +198,7 @@ class Hypotheses:
         self._larger = int(larger[self._score[larger].argmin()]) if len(larger) else chosen
         self.model = ServerModel(float(base[chosen]), int(self._workers[chosen]), float(self._gain[chosen]))
         error = math.sqrt(DEPENDENCE) * self._levels.error(chosen)
-        margin = math.exp(1.645 * min(error, 3))
+        margin = math.exp(1.645 * min(error, 3))  # the normal distribution's 95th percentile
         bounded = self._sized or self._workers[most] <= self.peak
         most_rate = float(rate[most]) * margin if bounded else None
         self.certainty = Certainty(self._levels.requests, error, float(rate[least]) / margin, most_rate)

@@ -11,19 +11,21 @@ import numpy as np
 
 from protocol.solver.arrays import Floats
 
+# Figures are from benchmarks/constants.py. A value without one is a choice that hardly moves the response.
 SHORTEST, LONGEST = 1e-6, 1e5  # seconds, of any one request
 MEMORY = 300  # requests
-SKEW_MEMORY, LEAST_SKEW_MEMORY = 1000, 12
-OUTLIER = 30.0  # times the mean, beyond which a request counts as no longer
+SKEW_MEMORY, LEAST_SKEW_MEMORY = 1000, 12  # so one outlier moves the mean by 3%; the least outlasts a silence
+OUTLIER = 30.0  # times the mean, beyond which a request, such as a stalled one, counts as no longer
 # The first requests are measured against a typical time that rests on almost none. If those were quick ones,
 # such as a balancer's health checks, the skew would be far too large. So until the memory is full, the
 # mean is held to this many times the plain mean.
 OVER_PLAIN = 1.1
 
-# In units of the spread. No one request counts for more than MOST, so an alarm takes at least four.
+# In units of the spread. No one request counts for more than MOST, so an alarm takes at least four. The mean
+# response is about 10% longer across a slowdown with no alarm, and on heavy-tailed work at twice the MOST.
 SLACK, MOST, ALARM = 0.8, 3.0, 8.0
 # Long requests tend to end together, so the alarm is raised by this many times the share that count for MOST.
-HEAVY_TAIL = 20.0
+HEAVY_TAIL = 20.0  # without it, the mean response to heavy-tailed work is 7% longer
 FIRST_SPREAD, LEAST_SPREAD = 0.7, 0.12  # the least keeps a hiccup from alarming a very regular server
 
 _DIRECTIONS = np.array([[1.0], [-1.0]])

@@ -4,11 +4,11 @@ import math
 from collections import deque
 from statistics import median
 
-WORTH_A_PLAN = 0.05  # a smaller change than this share is not reported
-SURE = 2.0  # standard errors by which an estimate must differ from the value that it replaces
-STEP = 4.5  # standard errors by which recent samples must differ for the older ones to be dropped
+WORTH_A_PLAN = 0.05  # a smaller change than this share is not reported. At 0, there are 75% more plans
+SURE = 2.0  # standard errors by which an estimate must differ from the last. At 0, 60% more plans
+STEP = 4.5  # standard errors that show a step. With no such test, the error is seven times as great
 STEP_SAMPLES = 3  # in a row that must each show a step, so that one stall is not taken for one
-WINDOW = 120  # samples
+WINDOW = 120  # samples. A choice: half or twice as many do about as well
 NO_EVENTS = 0.01  # a faded count under this is none, so that an idle site comes to rest
 
 

@@ -19,9 +19,9 @@ from fognode.estimation.hypotheses import Hypotheses
 from fognode.estimation.levels import LONGEST, SHORTEST
 from protocol.solver.arrays import Floats
 
-KEPT = 1000  # of the latest requests, among which a fast path is looked for
-REPLAYED = 100  # of the slow ones among them, to start from when it is found
-LONG_WAIT = 2.0  # times the valley
+KEPT = 1000  # of the latest requests, among which a fast path is looked for. Half or twice does as well
+REPLAYED = 100  # of the slow ones among them, to start from when it is found. This only bounds the work
+LONG_WAIT = 2.0  # times the valley. At 1, a server whose speed changes tenfold is misjudged
 
 
 class _Request(NamedTuple):

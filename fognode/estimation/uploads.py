@@ -4,6 +4,7 @@ The proxy guesses how long each will take from how its start came. That is too r
 there are other requests. But a site may get nothing else, and then a rough figure is better than none.
 """
 
+# These are choices, not measurements: the simulator has no uploads.
 MEMORY = 50  # requests
 MOSTLY = 0.8
 LEAST_WORK = 0.02  # of a request's whole time, however long its upload was expected to take

@@ -22,8 +22,8 @@ from fognode.model.site import Site
 from fognode.model.standalone import cloud_cost
 from protocol.solver.rounds import Objective
 
-# In simulations of pools, shared cores, batches and the paper's queues, at light loads and heavy, the mean
-# response is flat to about 1% for shares from 0.6 to 0.85, and for loads from 0.9 to 1 times the true one.
+# A compromise. With either at 1, the simulated mean response of pools is up to 1% longer. That of single
+# workers near overload is 3 to 4% shorter, but their p99 tends to be longer.
 CHARGED_SHARE = 0.7
 LOAD_SHARE = 0.96
 
