@@ -24,9 +24,6 @@ BURST_REQUESTS = 24
 BURST_ROUND_TRIPS, LONGEST_ROUND_TRIP = 2, 1.0
 SLOW_START_BURST = 3  # requests
 
-# The plan leaves a link out because others need that server more. A burst pays this share more to cross it.
-UNPLANNED_MARKUP = 0.2
-
 
 def unattended_config(state: RoutingState) -> RuntimeConfig:
     """One that stays right with no node: it is steady, and nothing in it waits to be lifted."""
@@ -38,7 +35,9 @@ def unattended_config(state: RoutingState) -> RuntimeConfig:
         cap=_cap(site, economy) if is_open and not state.is_observing else None,
         cloud=economy.cloud,
         cloud_time=site.cloud_rtt_ms / 1000,
-        links=_links(state, state.planned_rtt_ms),
+        links={
+            name: Link(own.rtt, price=own.price) for name, own in _links(state, state.planned_rtt_ms).items()
+        },
         classes=_class_limits(state, site),
         observing=state.is_observing,
         drained=state.is_drained,
@@ -53,14 +52,13 @@ def runtime_config(state: RoutingState, now: float) -> RuntimeConfig:
     cap = _cap(site, economy)
     # A site that observes has a curve only for forecasts, which are of the load that routing would leave it.
     load = measured if routes and measured is not None else state.planned_load
-    links = {name: _in_use(state, name, link) for name, link in _links(state, state.rtt_ms).items()}
     return RuntimeConfig(
         cost=_cost(state, economy, load) if is_open else None,
         capacity=_capacity(state, cap) if is_open and not state.is_down else None,
         cap=(_slow_start(state, economy, state.warmth(now)) or cap) if is_open and routes else None,
         cloud=economy.cloud,
         cloud_time=site.cloud_rtt_ms / 1000,
-        links=links,
+        links=_links(state, state.rtt_ms),
         classes=_class_limits(state, site),
         ejected=state.ejected,
         half_open=state.half_open.current if routes else None,
@@ -112,20 +110,15 @@ def _slow_start(state: RoutingState, economy: Economy, warmth: float) -> Cap | N
 
 
 def _links(state: RoutingState, rtt_ms: Mapping[str, float]) -> dict[str, Link]:
-    prices = state.stated.link_prices
-    markups = dict(zip(prices, money_cost([*prices.values()], state.objective).tolist(), strict=True))
-    return {
-        name: Link(ms / 1000, markup=markups.get(name, 0.0))
-        for name, ms in rtt_ms.items()
-        if name not in state.stated.inbound_only
-    }
-
-
-def _in_use(state: RoutingState, name: str, link: Link) -> Link:
-    upstream, planned = state.upstreams[name], state.plan.forward.get(name, 0.0) if state.plan else 0.0
-    markup = UNPLANNED_MARKUP * link.rtt if state.plan and not planned else 0.0
-    on_wire = link.rtt * (planned if upstream.load.value is None else upstream.load.value)
-    return Link(link.rtt, on_wire, link.markup + markup, upstream.capacity or link.capacity)
+    """By Little's law, rtt × rate requests are on the wire. Quick servers gain 1 to 4% by it."""
+    prices, links = state.stated.link_prices, {}
+    costs = dict(zip(prices, money_cost([*prices.values()], state.objective).tolist(), strict=True))
+    for name in rtt_ms.keys() - state.stated.inbound_only:
+        rtt, upstream = rtt_ms[name] / 1000, state.upstreams[name]
+        links[name] = Link(
+            rtt, rtt * (upstream.load.value or 0.0), costs.get(name, 0.0), upstream.capacity or Capacity()
+        )
+    return links
 
 
 def _class_limits(state: RoutingState, site: Site) -> dict[str, ClassLimits]:

@@ -20,12 +20,12 @@ class Link(Struct, frozen=True):
 
     rtt: float
     on_wire: float = 0.0  # how many of this site's requests are crossing it, on average
-    markup: float = 0.0  # what it costs beyond its round trip
+    price: float = 0.0  # as a cost
     capacity: Capacity = Capacity()  # of the server at its end
 
     @property
     def cost(self) -> float:
-        return self.rtt + self.markup
+        return self.rtt + self.price
 
 
 @final

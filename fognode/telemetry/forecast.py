@@ -113,7 +113,7 @@ def mean_seconds(given: ForecastInput) -> list[float | None]:
     here = _Site(structs.replace(config, links={name: config.links[name] for name in near}), classes, scale)
     sources, anyone = [(here, own.name) for own in classes], Demand(arrival_rate=0.0)
     for name, own in near.items():
-        back = {"": Link(config.links[name].rtt, markup=config.links[name].markup)}
+        back = {"": Link(config.links[name].rtt, price=config.links[name].price)}
         there = _Site(
             RuntimeConfig(cost=own.cost, capacity=own.capacity, cloud=config.cloud, links=back),
             [anyone],

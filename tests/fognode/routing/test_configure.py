@@ -17,7 +17,7 @@ from fognode.model.demand import Demand
 from fognode.model.measurements import Outcome, Sample, Stats, Tier
 from fognode.model.site import Site
 from fognode.routing import curves as prices
-from fognode.routing.configure import UNPLANNED_MARKUP, runtime_config, unattended_config
+from fognode.routing.configure import runtime_config, unattended_config
 from fognode.routing.curves import curve_at, economy_of
 from fognode.routing.inputs import NEVER, values_of
 from fognode.routing.proxy import Proxy
@@ -77,14 +77,16 @@ def test_a_large_pool_costs_its_service_time_until_it_is_full():
     assert cost_of(line, 300) == pytest.approx(1.0, rel=0.01) and cost_of(line, 400) > 1.001
 
 
-def test_every_timed_link_is_used_and_those_outside_the_plan_cost_more():
-    hops = rules(plan(b=50)).links
-    assert {name: hop.markup for name, hop in hops.items()} == {
-        "b": 0,
-        "c": pytest.approx(0.03 * UNPLANNED_MARKUP),
-    }
-    assert hops["b"].on_wire == pytest.approx(1)
-    assert rules(structs.replace(plan(), mode="stand_alone")).links.keys() == {"b", "c"}
+def test_every_timed_link_is_used_whatever_the_plan():
+    for routes in (plan(b=50), structs.replace(plan(), mode="stand_alone")):
+        assert {name: link.cost for name, link in rules(routes).links.items()} == {"b": 0.02, "c": 0.03}
+
+
+def test_requests_on_the_wire_are_the_round_trip_times_the_rate():
+    state = RoutingState(Stated(site_of(), frozenset(), {"b": 20}), 0.0)
+    for second in (1, 2):
+        state.read(Stats("run", 0, {"b": 50 * second}, EVERYTHING, 0), second)
+    assert runtime_config(state, 2.0).links["b"].on_wire == pytest.approx(1)
 
 
 def test_the_cap_is_the_tightest_stated_limit():
