@@ -10,8 +10,7 @@ from fognode.model.measurements import Destination, Outcome, Sample, Stats, Tier
 from fognode.model.site import MAX_TIME_MS, Site
 from fognode.routing.upstream import Upstream
 
-# A load is averaged over this long, or over this many of the server's requests end to end.
-LOAD_SECONDS, LOAD_REQUESTS = 4.0, 30
+LOAD_SECONDS = 4.0  # over which a load is averaged. Any time from one reading up does about as well
 LEAST_MS = 1.0  # by which a link or the cloud must move before the planner hears of it
 
 
@@ -53,12 +52,11 @@ class Estimates:
 
     def count(self, new: Stats, seconds: float) -> None:
         """`new` is what the last `seconds` added to the proxy's totals."""
-        memory = max(LOAD_SECONDS, LOAD_REQUESTS * self.own.base)
         self.own.count(new, seconds)
         for destination, upstream in self.upstreams.items():
             upstream.distance.age(seconds)
             if destination in new.sent:
-                upstream.load.add(new.sent[destination], seconds, memory)
+                upstream.load.add(new.sent[destination], seconds, LOAD_SECONDS)
 
     def settle(self, now: float) -> None:
         """Pass on to the planner's values whatever has really changed."""
