@@ -16,10 +16,11 @@ from fognode.model.site import MAX_RATE, MAX_TIME_MS, MAX_WORKERS, Site
 
 REFUSAL_REQUESTS = 10  # a refusal costs at least this many requests' times, so a slow service is not refused
 
-WORTH_A_PLAN = 0.1  # the planner hears of a change only if it is this large
+WORTH_A_PLAN = 0.1  # the planner hears of a change only if it is this large. At 0, thrice the plans
 # A change to the server's model waits this long after the last, or the longer time if it may be noise.
+# The first bounds how often a node asks for a plan. Without the second, there are half as many again.
 PAUSE_SECONDS, DOUBTFUL_PAUSE_SECONDS = 3.0, 60.0
-SURE = 3.0  # standard errors
+SURE = 3.0  # standard errors, by the three-sigma convention
 KEPT, ENOUGH = 200, 5  # requests, from which the variation of their work is taken
 
 

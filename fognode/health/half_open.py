@@ -9,6 +9,7 @@ from fognode.health.outliers import HealthRecord
 from fognode.model.measurements import Destination, Tier
 
 # The users' requests that must pass between two, so that they stay a small share at any rate.
+# With no wait for timing, those to a slowed server more than double a quiet site's p99.
 AFTER_FAILURE, FOR_TIMING = 10, 25
 PATIENCE_SECONDS = 2.0  # for which one that no request has taken keeps the others waiting
 

@@ -12,10 +12,11 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+# These are choices, which the scripted failures in this module's tests hold. No simulated server fails.
 SHORTEST_RUN, LONGEST_RUN = 5, 50
 RUN_BY_CHANCE = 1e-5  # a run must be this unlikely, at the destination's usual share of failures
 TOLERATED_SHARE = 0.05
-SURE = 2.5  # standard errors
+SURE = 2.5  # standard errors: a one-sided 0.6%
 MEMORY_REQUESTS, MEMORY_SECONDS = 100, 10.0
 SOUND_REQUESTS = 10  # recent ones, before a destination has shown itself sound
 

@@ -17,9 +17,10 @@ from fognode.routing.policy import TURN_AWAY_BURSTS
 from fognode.routing.runtime_config import Cap, ClassLimits, Link, RuntimeConfig
 from fognode.routing.state import SLOW_START_SHARE, RoutingState
 
-FIRST_QUEUE = 4  # requests
+FIRST_QUEUE = 4  # requests. With no such limit, the p99 of a cold start's first seconds is 5% longer
 
-# A server may run ahead of its cap by this many requests, and by what arrives while its load reports travel.
+# A server may run ahead of its cap by this many requests: twice as many gain 1 to 2%, and let 14% more past
+# the cap in a flood. It may also by what arrives while its load reports travel, which gains 3% near a cap.
 BURST_REQUESTS = 24
 BURST_ROUND_TRIPS, LONGEST_ROUND_TRIP = 2, 1.0
 SLOW_START_BURST = 3  # requests

@@ -11,10 +11,12 @@ from fognode.routing import inputs as given
 from fognode.routing.expression import Condition, Number, Update, when
 from fognode.routing.inputs import NEVER
 
-REPORT_MEMORY = 16  # load reports in the running mean of others' requests
-CROWD = 1300  # others choose a server when it looks free, just as this site does, so they are met more often
+# Figures beside constants are from benchmarks/constants.py, and are of the mean response unless they say.
+REPORT_MEMORY = 16  # load reports in a running mean. By the latest alone sites herd, and lose 7 to 14%
+CROWD = 1300  # others choose a server when it looks free, as this site does. At 1000, pools lose 1 to 3%
 
-TURN_AWAY_BURSTS = 2  # in its bucket, at which a server turns away what its sender can try elsewhere
+# A backstop against a sender that does not heed the level: it is turned away, if it can try elsewhere.
+TURN_AWAY_BURSTS = 2
 MOST_BURSTS = 4  # more is forgiven, so that a jump of the clock cannot shut a server for long
 LAST_RESORT = 10**17  # the cost of a shut server, which is still better than an error when the cloud is down
 

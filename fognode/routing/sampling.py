@@ -2,7 +2,7 @@
 
 import math
 
-SAMPLES_PER_SECOND = 100
+SAMPLES_PER_SECOND = 100  # a budget of processor time, from which the rest follow
 FLOOD, CUT, DEEPEST_CUT = 3 * SAMPLES_PER_SECOND // 2, 16, 2**-8
 # Samples between two readings that are enough for the deepest cut. More are from before it took effect.
 MOST_SAMPLES = 2 * FLOOD
