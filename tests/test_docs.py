@@ -2,11 +2,15 @@
 
 import re
 from pathlib import Path
+from typing import get_args
 
 import pytest
+from msgspec import Struct, structs
 
 import fogward
+from coordinator.daemon.config import CoordinatorConfig
 from coordinator.solver.plan import class_totals
+from fognode.config.node import NodeConfig
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
@@ -38,6 +42,16 @@ def leads_somewhere(page, link):
     path, _, anchor = link.partition("#")
     destination = page.parent / path if path else page
     return destination.exists() and (not anchor or anchor in anchors(destination))
+
+
+def setting_names(kind):
+    """The keys of a type of settings, and of every table inside it."""
+    if isinstance(kind, type) and issubclass(kind, Struct):
+        for field in structs.fields(kind):
+            yield field.encode_name
+            yield from setting_names(field.type)
+    for inner in get_args(kind):
+        yield from setting_names(inner)
 
 
 @every_page
@@ -84,6 +98,18 @@ def test_pages_give_figures_and_no_verdicts(page):
 )
 def test_a_verdict_is_told_from_the_same_words_in_plain_use(text, is_verdict):
     assert bool(VERDICT.search(text)) == is_verdict
+
+
+@pytest.mark.parametrize(
+    ("settings", "nested"),
+    [(NodeConfig, "refusal_ms"), (CoordinatorConfig, "etcd")],
+    ids=["node", "coordinator"],
+)
+def test_every_setting_is_on_the_page_of_settings(settings, nested):
+    keys = re.findall(r"`\[*([\w.]+)\]*`", prose(ROOT / "docs/configuration.md"))
+    names = set(setting_names(settings))
+    assert nested in names
+    assert names - {part for key in keys for part in key.split(".")} == set()
 
 
 def test_the_worked_example_has_the_figures_that_its_files_give(tmp_path):

@@ -1,4 +1,4 @@
-# docs/kubernetes.md explains these.
+# docs/configuration.md explains these.
 
 image: fogward:0.2.0 # from deploy/Dockerfile
 proxyImage: haproxy:2.6
@@ -11,7 +11,7 @@ demo: false
 hosts: []
 tolerations: []
 
-# The [proxy] table of node.toml, as docs/proxy.md describes it, less listen, peer_listen and directory.
+# The [proxy] table of node.toml, as docs/configuration.md describes it, less listen, peer_listen and directory.
 proxy:
   service: "" # your Service, such as my-app:80
 
