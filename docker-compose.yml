@@ -108,7 +108,7 @@ services:
     ports: ["127.0.0.1:8082:8080"]
     volumes: ["coordinator:/var/lib/fogward:ro"]
 
-  # One member with no TLS, to show a failover. docs/high-availability.md says what live traffic needs.
+  # One member with no TLS, to show a failover. docs/operations.md says what live traffic needs.
   etcd:
     <<: *confined
     profiles: [standby]
