@@ -35,7 +35,7 @@ class PoweredNode(NodePlan, kw_only=True):
 
 
 class Result(Struct, kw_only=True, omit_defaults=True):
-    """A feasible plan, with a proof that it is within `gap` of the best. See docs/run.md."""
+    """A feasible plan, with a proof that it is within `gap` of the best. See docs/reference.md."""
 
     format: int
     status: Status

@@ -34,7 +34,7 @@ class ClassSummary(Struct, frozen=True):
 
 
 class Summary(Struct, frozen=True, kw_only=True):
-    """Times include the user's round trip. See docs/simulation.md."""
+    """Times include the user's round trip. See docs/reference.md."""
 
     format: int
     policy: Policy
