@@ -112,6 +112,11 @@ def test_every_setting_is_on_the_page_of_settings(settings, nested):
     assert names - {part for key in keys for part in key.split(".")} == set()
 
 
+def test_the_manual_is_short_enough_to_read():
+    """Words as `wc -w` counts them. To make room, leave something out; do not compress the sentences."""
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) < 30_000
+
+
 def test_the_worked_example_has_the_figures_that_its_files_give(tmp_path):
     page = (ROOT / "docs/concepts.md").read_text(encoding="utf-8")
     for name, text in re.findall(r"(?s)cat > town/(\S+) <<'END'\n(.*?)END\n", page):
