@@ -53,6 +53,10 @@ class Namespace:
     def of_class(self, name: str) -> str:
         return f"{self.prefix}class_{digest(name)}"
 
+    def setting(self, name: str, default: int = 0, of: str | None = None) -> str:
+        """From the map, which holds the runtime configuration. It may be `of` a backend or a class."""
+        return f"str({self.prefix if of is None else of + '.'}{name}),map_str_int({MAP_NAME},{default})"
+
     def variable(self, name: str) -> str:
         return f"proc.{self.prefix}{name}"
 

@@ -6,16 +6,7 @@ Whatever a user wrote crosses from HAProxy in hexadecimal, so it cannot end a fi
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import ACCESS, HOP_HEADER, ID_HEADER, Namespace
 from fognode.haproxy.render.bindings import reported
-from fognode.haproxy.render.language import (
-    NOW,
-    RESPONSE,
-    has_header,
-    let,
-    lookup,
-    section,
-    test,
-    when,
-)
+from fognode.haproxy.render.language import NOW, RESPONSE, has_header, let, section, test, when
 from fognode.haproxy.render.samples import TO_SAMPLES, log_format
 from fognode.haproxy.render.script import Script
 from fognode.routing import inputs, policy
@@ -71,7 +62,8 @@ def note_request(ns: Namespace) -> list[str]:
     if not ns.site.access_log:
         return []
     texts = (let(f"txn.log_{name}", f"{value},hex") for name, value in TEXTS.items())
-    return [let("txn.arrived", NOW), identify(), *texts]
+    observing = let("txn.reason", "str(observing)", test(ns.setting("observing"), "eq 1"))
+    return [let("txn.arrived", NOW), identify(), *texts, observing]
 
 
 def with_reason(ns: Namespace, placed: Script) -> list[str]:
@@ -91,14 +83,6 @@ def with_reason(ns: Namespace, placed: Script) -> list[str]:
     return placed.lines
 
 
-def note_observing(ns: Namespace) -> list[str]:
-    return (
-        [let("txn.reason", "str(observing)", test(lookup(ns.prefix + "observing"), "eq 1"))]
-        if ns.site.access_log
-        else []
-    )
-
-
 def note_time_there(ns: Namespace) -> list[str]:
-    """For a link, before its quote is removed."""
+    """For a link, before its load report is removed."""
     return [let("txn.spent", reported("spent"), phase=RESPONSE)] if ns.site.access_log else []

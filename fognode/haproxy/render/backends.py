@@ -24,7 +24,6 @@ from fognode.haproxy.render.language import (
     has_header,
     is_set,
     let,
-    lookup,
     section,
     test,
     when,
@@ -34,7 +33,7 @@ from fognode.haproxy.render.samples import SAMPLED, grpc_status, sampling, unsam
 from fognode.haproxy.render.script import Script
 from fognode.haproxy.render.servers import Resolved, Slot, inner_protocol, inner_socket, server_line, slots_of
 from fognode.model.measurements import Tier
-from fognode.routing.inputs import IN_FLIGHT
+from fognode.routing.inputs import IN_FLIGHT, RTT
 from protocol.names import digest
 
 # A request that meets a server closing an idle connection is lost, and a POST cannot be sent again. So idle
@@ -79,7 +78,7 @@ def _service(ns: Namespace, resolved: Resolved) -> str:
         *_RETRYING,
         f"http-request allow unless {SAMPLED}",
         *counting.lines,
-        *_pool(ns, ns.service.server, slots, resolved, f"{BRIEF_POOL} {UPSTREAM_CHECKED}", AFTER_SERVICE),
+        *_pool(ns, Tier.LOCAL, resolved),
         when("force-persist", is_set("txn.forced")),
         when(f"use-server {slots[0].name}", is_set("txn.forced")),
     ]
@@ -87,7 +86,6 @@ def _service(ns: Namespace, resolved: Resolved) -> str:
 
 
 def _cloud(ns: Namespace, cloud: Pool, resolved: Resolved, lasting: bool) -> str:
-    slots = slots_of(ns, Tier.CLOUD)
     lines = [
         *([] if lasting else upstream_check(ns, cloud)),
         *sampling(ns, "sampled.away"),
@@ -95,24 +93,16 @@ def _cloud(ns: Namespace, cloud: Pool, resolved: Resolved, lasting: bool) -> str
         *_common(ns, ns.cloud),
         _sign("cloud"),
         *_RETRYING,
+        *_pool(ns, Tier.CLOUD, resolved, ns.cloud if lasting else None),
     ]
-    if lasting:
-        lines += _pool(ns, cloud, slots, resolved, LASTING_POOL, AFTER_CLOUD, tracks=ns.cloud)
-    else:
-        lines += _pool(ns, cloud, slots, resolved, f"{BRIEF_POOL} {UPSTREAM_CHECKED}", AFTER_CLOUD)
     return section(f"backend {ns.cloud}{names.LASTING * lasting}", lines)
 
 
-def _pool(
-    ns: Namespace,
-    pool: Pool,
-    slots: list[Slot],
-    resolved: Resolved,
-    options: str,
-    socket: str,
-    tracks: str | None = None,
-) -> list[str]:
+def _pool(ns: Namespace, tier: Tier, resolved: Resolved, tracks: str | None = None) -> list[str]:
     """A retry goes to another replica if there is one, and otherwise to the fallback."""
+    pool, slots = ns.service.pools[tier], slots_of(ns, tier)
+    options = LASTING_POOL if tracks else f"{BRIEF_POOL} {UPSTREAM_CHECKED}"
+    socket = AFTER_SERVICE if tier is Tier.LOCAL else AFTER_CLOUD
     alone = len(slots) == 1
     lines = _first_choice(slots) if alone else ["balance leastconn", "retries 2"]
     for slot in slots:
@@ -129,10 +119,9 @@ def _link(ns: Namespace, neighbour: str, resolved: Resolved) -> list[str]:
     """
     link, slots = ns.backend(neighbour), slots_of(ns, neighbour)
     options = f"{servers.link_options(ns)} {PEER_POOL} weight 0"
-    tag = ns.tag
     hop = (
         digest(ns.site.id),
-        f"%[{lookup(f'{link}.rtt')}]",
+        f"%[{ns.setting(RTT.name, of=link)}]",
         "%[var(txn.may_refuse,0)]",
         "%[var(txn.long_lived,0)]",
         link,
@@ -142,7 +131,7 @@ def _link(ns: Namespace, neighbour: str, resolved: Resolved) -> list[str]:
         let("txn.may_refuse", "int(1)", WHOLE, f"!{has_header(RETRY_HEADER)}"),
         f"http-request set-header {HOP_HEADER} {'/'.join(hop)}",
         access.identify(),
-        *[f"http-request set-header {names.SERVICE_HEADER} {tag}"] * (tag is not None),
+        *[f"http-request set-header {names.SERVICE_HEADER} {ns.tag}"] * (ns.tag is not None),
         *_common(ns, link),
         *access.note_time_there(ns),
         *hear_load_report(ns, neighbour, RESPONSE),

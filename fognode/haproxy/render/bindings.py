@@ -8,7 +8,7 @@ from fognode.haproxy import names
 from fognode.haproxy.names import LOAD_REPORT_HEADER, Namespace, namespaces
 from fognode.haproxy.render.capacity import capacity_entries
 from fognode.haproxy.render.classes import is_class
-from fognode.haproxy.render.language import NOW, has_header, lookup
+from fognode.haproxy.render.language import NOW, has_header
 from fognode.haproxy.render.script import Bind, acl, fetch, variable
 from fognode.haproxy.render.servers import is_up
 from fognode.model.demand import Demand
@@ -49,7 +49,7 @@ def binding(ns: Namespace, destination: Destination, known: Mapping[Expression, 
     def of_class(given: Expression, demand: Demand) -> Number:
         if given.operator == "fixed":
             return constant(values_of(demand)[given.name])
-        return fetch(lookup(f"{ns.of_class(demand.name)}.{given.name}", given.value))
+        return fetch(ns.setting(given.name, given.value, ns.of_class(demand.name)))
 
     def bind(given: Expression) -> Expression:
         if given in special:
@@ -60,10 +60,10 @@ def binding(ns: Namespace, destination: Destination, known: Mapping[Expression, 
                 if (own := of_class(given, demand)) != of_class(given, classes[-1]):
                     found = when(acl(is_class(place)), own, found)
             return found
-        name = f"{backend}.{given.name}" if given.scope is Scope.DESTINATION else ns.prefix + given.name
+        of = backend if given.scope is Scope.DESTINATION else None
         if given.operator == "variable":
-            return variable(f"proc.{name}", given.scope)
-        return fetch(lookup(name, given.value), given.scope)
+            return variable(f"proc.{of}.{given.name}" if of else ns.variable(given.name), given.scope)
+        return fetch(ns.setting(given.name, given.value, of), given.scope)
 
     return bind
 
@@ -76,7 +76,7 @@ def _in_flight(ns: Namespace, destination: Destination) -> Number:
 
     backend, table = ns.backend(destination), f"table_conn_cur({ns.long_lived})"
     if destination is Tier.LOCAL:  # some of the slow uploads have all arrived by now, but not which
-        more = count(f"str({names.UPLOADS}),{table}") * fetch(lookup(ns.prefix + "uploaded")) // 1000
+        more = count(f"str({names.UPLOADS}),{table}") * fetch(ns.setting("uploaded")) // 1000
     else:
         more = count(f"be_conn({backend}{names.REPEATABLE})")
     return count(f"be_conn({backend})") + more - count(f"str({backend}),{table}")

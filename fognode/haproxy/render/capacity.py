@@ -1,7 +1,7 @@
 """How a proxy tells its neighbours of its server's `Capacity`, in a header of each health check's answer."""
 
 from fognode.haproxy.names import CAPACITY_HEADER, Namespace
-from fognode.haproxy.render.language import CHECK, NANO, let, lookup
+from fognode.haproxy.render.language import CHECK, NANO, let
 from fognode.model.capacity import Capacity
 from fognode.model.site import MAX_WORKERS
 
@@ -25,9 +25,7 @@ def capacity_entries(capacity: Capacity) -> dict[str, int]:
 
 def tell_capacity(ns: Namespace) -> str:
     """The end of an `http-request return`."""
-    return f"hdr {CAPACITY_HEADER} " + "/".join(
-        f"%[{lookup(f'{ns.prefix}capacity.{name}')}]" for name in _FIELDS
-    )
+    return f"hdr {CAPACITY_HEADER} " + "/".join(f"%[{ns.setting(f'capacity.{name}')}]" for name in _FIELDS)
 
 
 def hear_capacity(link: str) -> str:

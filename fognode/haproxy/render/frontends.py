@@ -15,7 +15,6 @@ from fognode.haproxy.render.language import (
     at_least,
     has_header,
     let,
-    lookup,
     quoted,
     section,
     test,
@@ -87,18 +86,17 @@ def _internal_listener(ns: Namespace, name: str) -> list[str]:
 def _users(ns: Namespace) -> str:
     arrivals, to_a_link = ns.variable("arrivals"), f"{{ var(txn.to) -m beg {ns.links} }}"
     lines = [
-        *(users_listener(ns.site) if not ns.is_behind_gateway else _internal_listener(ns, FOR_USERS)),
+        *(_internal_listener(ns, FOR_USERS) if ns.is_behind_gateway else users_listener(ns.site)),
         *access.logging(ns),
         *up_acls(ns),
         f"tcp-request inspect-delay {_STREAM_MS[ns.service.protocol]}ms",
         f"tcp-request content accept if {WHOLE} || {_SIZED} || {has_header('upgrade')}",
         "tcp-request content accept if WAIT_END",
-        *(vetting(ns.site) if not ns.is_behind_gateway else ()),
+        *(() if ns.is_behind_gateway else vetting(ns.site)),
         *classify(ns),
         *count_classes(ns),
         *label_request(ns, "txn.flow"),
         *access.note_request(ns),
-        *access.note_observing(ns),
         let(arrivals, f"var({arrivals}),add(1)"),
         *routing.fast_path(ns, acl(WHOLE)),
         *_take_body(ns),
@@ -139,9 +137,8 @@ def _take_body(ns: Namespace) -> list[str]:
     """
     partial = f"!{WHOLE}", _SIZED
     stream = [f"!{WHOLE}", f"!{_SIZED}", test("req.body_len", f"lt {BUFFER_BYTES // 2}")]
-    if (
-        ns.service.protocol == "grpc"
-    ):  # a message starts with its length. One that is half here is a unary call's
+    is_slow = test(f"{ns.setting('base')},sub(txn.upload)", "lt 0")
+    if ns.service.protocol == "grpc":  # a message starts with its length. Half of one is a unary call's
         missing = "req.body,bytes(1,4),hex,hex2i,add(5),sub(txn.got),mul(txn.got)"
         stream.append(f"!{test(missing, 'gt 0')}")
     return [
@@ -150,18 +147,13 @@ def _take_body(ns: Namespace) -> list[str]:
         let("txn.got", "req.body_len"),
         let("txn.upload", f"{NOW},sub(txn.upload)", *partial),
         let("txn.upload", "req.body_size,sub(txn.got),mul(txn.upload),div(txn.got)", *partial),
-        let(
-            "txn.long_lived",
-            "var(txn.upload)",
-            *partial,
-            test(f"{lookup(ns.prefix + 'base')},sub(txn.upload)", "lt 0"),
-        ),
+        let("txn.long_lived", "var(txn.upload)", *partial, is_slow),
         let("txn.long_lived", "int(1)", *stream),
     ]
 
 
 def _dispatch(ns: Namespace) -> list[str]:
-    lasting = f"{{ var(txn.to) -m str {ns.cloud} }}", test(lookup(ns.prefix + "cloud.lasting"), "eq 1")
+    lasting = f"{{ var(txn.to) -m str {ns.cloud} }}", test(ns.setting("cloud.lasting"), "eq 1")
     return [
         *([when(f"use_backend {ns.cloud}{names.LASTING}", *lasting)] if ns.service.cloud else []),
         "use_backend %[var(txn.to)] if { var(txn.to) -m found }",
@@ -180,11 +172,7 @@ _MAY_REFUSE = test(f"{_hop(3)},add(0)", "eq 1")
 def _neighbours(ns: Namespace) -> str:
     """It leads only to this site's service, so nothing is forwarded twice."""
     lines = [
-        *(
-            neighbours_listener(ns.site)
-            if not ns.is_behind_gateway
-            else _internal_listener(ns, FOR_NEIGHBOURS)
-        ),
+        *(_internal_listener(ns, FOR_NEIGHBOURS) if ns.is_behind_gateway else neighbours_listener(ns.site)),
         *access.logging(ns),
         *up_acls(ns),
         *classify(ns),
@@ -249,7 +237,7 @@ def _second_try(ns: Namespace) -> str:
         when(f"http-request return status {NOT_RUN}", *from_neighbour, _MAY_REFUSE, f"!{IDEMPOTENT}"),
         backends.refusal(ns, *from_neighbour),
         backends.refusal(ns, has_header(RETRY_HEADER)),
-        backends.refusal(ns, test(lookup(ns.prefix + "observing"), "eq 1")),
+        backends.refusal(ns, test(ns.setting("observing"), "eq 1")),
         "# The budget for retries.",
         at_least(retried, f"var({arrivals})"),
         backends.refusal(ns, *may_have_run, test(f"{allowance},sub({retried})", "lt 0")),

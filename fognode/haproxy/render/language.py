@@ -6,8 +6,6 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from fognode.haproxy.names import MAP_NAME
-
 NANO = 10**9
 NOW = "date(0,us),mul(1000)"  # by the wall clock, so nothing may go wrong for long when that jumps
 
@@ -24,11 +22,6 @@ WHOLE = "{ internal.htx.has_eom -m bool }"  # all of the message is in the proxy
 
 def section(heading: str, lines: Iterable[str]) -> str:
     return "".join([f"{heading}\n", *(f"    {line}\n" for line in lines), "\n"])
-
-
-def lookup(key: str, default: int = 0) -> str:
-    """A number from the map, which holds the runtime configuration."""
-    return f"str({key}),map_str_int({MAP_NAME},{default})"
 
 
 def test(value: str, comparison: str) -> str:

@@ -2,17 +2,7 @@
 
 from fognode.haproxy.names import SAMPLES, Namespace
 from fognode.haproxy.render.bindings import DICE
-from fognode.haproxy.render.language import (
-    NOW,
-    RESPONSE,
-    WHOLE,
-    has_header,
-    is_set,
-    let,
-    lookup,
-    test,
-    when,
-)
+from fognode.haproxy.render.language import NOW, RESPONSE, WHOLE, has_header, is_set, let, test, when
 
 SAMPLED = is_set("txn.start")
 
@@ -54,7 +44,7 @@ def log_format(ns: Namespace) -> str:
 def sampling(ns: Namespace, share: str) -> list[str]:
     """For a backend: decide whether a request is sampled. `share` is the map's key."""
     return [
-        let("txn.share", lookup(ns.prefix + share)),
+        let("txn.share", ns.setting(share)),
         when(let("txn.start", NOW), test(f"rand({DICE}),sub(txn.share)", "lt 0"), "||", is_set("txn.trial")),
         f"{unsampled(ns)} unless {SAMPLED}",
         *([let("txn.began", NOW)] if ns.site.access_log else []),

@@ -78,10 +78,7 @@ def server_line(slot: Slot, resolved: Resolved, options: str, tracks: str | None
 def upstream_options(ns: Namespace, pool: Pool, address: Address) -> str:
     if not address.https:
         return _protocol(ns, secure=False)
-    authority, name = (
-        "@system-ca" if pool.ca is None else quoted(pool.ca),
-        pool.server_name(address),
-    )
+    authority, name = ("@system-ca" if pool.ca is None else quoted(pool.ca), pool.server_name(address))
     tls = f"ssl verify required ca-file {authority} verifyhost {name} sni str({name}) check-sni {name}"
     return f"{tls} {_protocol(ns, secure=True)}"
 
