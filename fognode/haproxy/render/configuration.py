@@ -17,7 +17,7 @@ from fognode.routing.expression import Scope
 from fognode.routing.inputs import variables_of
 
 
-def configuration(site: StaticConfig, mark: str, resolved: Resolved, carried: Mapping[str, int]) -> str:
+def configuration(site: StaticConfig, mark: str, resolved: Resolved, carried: Mapping[str, str]) -> str:
     """`mark` is its fingerprint, and `carried` gives the `variables` that do not start at 0."""
     process = [
         "default-path config",

@@ -1,5 +1,6 @@
 """Following host names: looking them up, and the commands that put their addresses in a proxy's slots."""
 
+import asyncio
 import socket
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -10,8 +11,28 @@ from fognode.haproxy.names import Namespace, namespaces
 from fognode.haproxy.render.servers import Slot, backends_with_slots, slots_of
 from fognode.haproxy.runtime.status import Status
 from fognode.model.measurements import Destination
+from protocol.runtime.timer import now
 
+PAUSE_SECONDS = 5.0
 LOOKUP_SECONDS = 3.0  # for all of a site's names. One that takes longer keeps the addresses that it had
+
+
+class Resolver:
+    """It looks names up in the background, since a slow answer must not hold up routing."""
+
+    def __init__(self) -> None:
+        self._lookup: asyncio.Task[dict[Address, list[str]]] | None = None
+        self._due_at = now()
+
+    def poll(self, static: StaticConfig) -> dict[Address, list[str]]:
+        """What has been found since the last call."""
+        found = {}
+        if self._lookup is not None and self._lookup.done():
+            found, self._lookup = self._lookup.result(), None
+        if self._lookup is None and now() >= self._due_at and (wanted := names_in(static)):
+            self._due_at = now() + PAUSE_SECONDS
+            self._lookup = asyncio.create_task(asyncio.to_thread(look_up, wanted))
+        return found
 
 
 def names_in(static: StaticConfig) -> set[Address]:

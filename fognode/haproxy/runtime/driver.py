@@ -1,18 +1,16 @@
 """The driver for HAProxy 2.6 and later. Only a new static configuration reloads it."""
 
 import asyncio
+import contextlib
 import logging
 import re
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 
-from fognode.config.addresses import Address
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
-from fognode.haproxy.names import LASTING, REPEATABLE, Namespace, namespaces
+from fognode.haproxy.names import Namespace, namespaces
 from fognode.haproxy.render.bindings import map_lines
-from fognode.haproxy.render.capacity import read_capacity
 from fognode.haproxy.render.configuration import configuration, fingerprint, variables
 from fognode.haproxy.render.servers import Resolved, backends_with_slots
 from fognode.haproxy.runtime import counters, dns, process
@@ -21,17 +19,9 @@ from fognode.haproxy.runtime.files import NO_SERVER_STATE, prepare, write_files,
 from fognode.haproxy.runtime.preflight import check_files, check_ports
 from fognode.haproxy.runtime.process import ProxyError
 from fognode.haproxy.runtime.samples import SampleReader
-from fognode.haproxy.runtime.status import (
-    QUESTION,
-    BackendStatus,
-    ServerStatus,
-    Status,
-    read_status,
-    read_variables,
-)
-from fognode.model.capacity import Capacity, Curve
-from fognode.model.measurements import Answer, Destination, Sample, Stats, Tier, Timing
-from fognode.routing.inputs import SECONDS, THOUSANDTHS
+from fognode.haproxy.runtime.stats import stats_of, wanted_variables
+from fognode.haproxy.runtime.status import QUESTION, Status, read_status, read_variables
+from fognode.model.measurements import Answer, Sample, Stats, Timing
 from fognode.routing.runtime_config import RuntimeConfig
 from protocol.errors import InputError
 from protocol.runtime.timer import now
@@ -39,15 +29,12 @@ from protocol.runtime.timer import now
 log = logging.getLogger("fognode")
 
 LEASE_SECONDS = 12.0  # for which HAProxy keeps to an ejection after its node was last heard from
-LOOKUP_SECONDS = 5.0
 RELOAD_SECONDS = 10.0
 PER_COMMAND = 100  # entries or variables; a command must fit in one of HAProxy's buffers
 THIN_SHARE = 1 / 8  # of requests reported, under which the feed is read less often
 BUSY_REQUESTS = 3  # a server is busy, and not dead, for this many times as long as its last request took
 
 _DRAFT_NAME = "next.cfg"
-_CURVE = {"base": SECONDS, "step": SECONDS, "free": THOUSANDTHS}
-_NO_BACKEND = BackendStatus(0, 0, [])
 
 
 class HAProxy:
@@ -64,9 +51,8 @@ class HAProxy:
         rings = {names.SAMPLES: self._take_line, names.ACCESS: lambda line: self.on_access(line)}
         self._feed = Feed(static.directory, rings, self._counters.read)
         self._run = ""
-        self._applied: tuple[tuple[RuntimeConfig, ...], float] | None = None
-        self._lookup: asyncio.Task[dict[Address, list[str]]] | None = None
-        self._looked_up_at = -LOOKUP_SECONDS
+        self._applied: tuple[tuple[RuntimeConfig, ...], float] = (), 0.0
+        self._resolver = dns.Resolver()
         self._adopt(static)
 
     def prepare(self, *runtime: RuntimeConfig) -> None:
@@ -87,55 +73,27 @@ class HAProxy:
                 f"HAProxy at {self._socket} does not run the configuration that Fogward wrote; reload it"
             )
         if status.variables["started"] != self._run:
-            self._run, self._applied, self._looked_up_at = status.variables["started"], None, -LOOKUP_SECONDS
+            self._run, self._applied, self._resolver = status.variables["started"], ((), 0.0), dns.Resolver()
         self._feed.follow(status.pid, int(self._run) >= self._born_us)
         self._counters.read(await process.ask(self._socket, ";".join(counters.QUESTIONS)))
-        found, earlier = self._follow_names(), await self._feed.left_behind(status.pid)
+        found, earlier = self._resolver.poll(self.config), await self._feed.left_behind(status.pid)
         each_stats = []
         for ns, samples in zip(namespaces(self.config), self._samples, strict=True):
             for command in [*_tend(ns, status, samples), *dns.commands(ns, status, found)]:
                 await process.ask(self._socket, command)
-            present = sum(each.backends.get(ns.server, _NO_BACKEND).present for each in (status, *earlier))
-            each_stats.append(await self._read_service(ns, status, present))
+            present = sum(each.backend(ns.server).present for each in (status, *earlier))
+            each_stats.append(stats_of(ns, status, await self._variables(wanted_variables(ns)), present))
         return each_stats
-
-    async def _read_service(self, ns: Namespace, status: Status, present: int) -> Stats:
-        classes = {own.name: ns.of_class(own.name) for _, own in ns.service.classes}
-        arrivals, links = f"{ns.prefix}arrivals", {name: ns.backend(name) for name in ns.site.neighbours}
-        heard = (f"{link}.{name}" for link in links.values() for name in ("open", "capacity", *_CURVE))
-        text = await self._texts([arrivals, *classes.values(), *heard])
-        value = Counter({name: int(word) for name, word in text.items() if word.isdecimal()})
-        capacities, costs = dict[Destination, Capacity](), dict[Destination, Curve]()
-        for neighbour, link in links.items():
-            if (capacity := read_capacity(text.get(f"{link}.capacity", ""))) is not None:
-                capacities[neighbour] = capacity
-                costs[neighbour] = Curve(*(value[f"{link}.{name}"] / unit for name, unit in _CURVE.items()))
-        sent, up, faults = {}, set(), {}
-        for destination in ns.destinations:
-            name = ns.backend(destination)
-            backends = [status.backends.get(name + end, _NO_BACKEND) for end in ("", LASTING, REPEATABLE)]
-            sent[destination] = sum(each.total for each in backends)
-            if not any(server.up for server in backends[0].servers):
-                faults[destination] = _fault(backends[0].servers)
-            elif isinstance(destination, Tier) or value[f"{name}.open"]:
-                up.add(destination)
-        by_class = {name: value[key] for name, key in classes.items()}
-        return Stats(
-            self._run, value[arrivals], sent, frozenset(up), present, faults, by_class, capacities, costs
-        )
 
     def answered(self) -> Mapping[Answer, int]:
         """The users' requests that `read` has found to have ended, since this was last called."""
         return self._counters.take()
 
     async def enforce(self, *runtime: RuntimeConfig) -> None:
-        """A request sees the old rules or the new, never a mixture."""
+        """A request sees the old configuration or the new, never a mixture."""
         clock = time.time()
-        if (
-            self._applied
-            and runtime == self._applied[0]
-            and 0 <= clock - self._applied[1] < self._lease_seconds / 4
-        ):
+        last, applied_at = self._applied
+        if runtime == last and 0 <= clock - applied_at < self._lease_seconds / 4:
             return
         lines = map_lines(self.config, runtime, clock + self._lease_seconds)
         try:
@@ -166,10 +124,7 @@ class HAProxy:
             return
         check_ports(static, self.config)
         held = {name: ips for name, ips in dns.in_use(static, status).items() if any(ips)}
-        resolved: Resolved = {
-            **await asyncio.to_thread(dns.look_up, dns.names_in(static) - held.keys()),
-            **held,
-        }
+        resolved: Resolved = {**await asyncio.to_thread(dns.look_up, dns.names_in(static) - {*held}), **held}
         draft = configuration(static, mark, resolved, {})
         await asyncio.to_thread(write_files, static, {_DRAFT_NAME: draft})
         if objections := await process.objections(static.directory / _DRAFT_NAME):
@@ -184,7 +139,7 @@ class HAProxy:
             await asyncio.to_thread(write_files, static, texts)
             await process.reload(static.directory, status.pid)
             await self._wait_for(mark)
-            self._applied = None  # the new worker has the rules of the file, and none enforced since
+            self._applied = (), 0.0  # the new worker has the map of the file
         finally:
             # What is carried over now would be stale at a later start.
             fresh = {names.SERVER_STATE_NAME: NO_SERVER_STATE, names.CONFIGURATION_NAME: draft}
@@ -213,10 +168,7 @@ class HAProxy:
     async def _status(self) -> Status:
         return read_status(await process.ask(self._socket, QUESTION))
 
-    async def _variables(self, wanted: list[str]) -> dict[str, int]:
-        return {name: int(value) for name, value in (await self._texts(wanted)).items()}
-
-    async def _texts(self, wanted: list[str]) -> dict[str, str]:
+    async def _variables(self, wanted: list[str]) -> dict[str, str]:
         found: dict[str, str] = {}
         for part in _parts([f"get var proc.{name};" for name in wanted]):
             found |= read_variables(await process.ask(self._socket, "".join(part)))
@@ -226,56 +178,26 @@ class HAProxy:
         until = now() + RELOAD_SECONDS
         while now() < until:
             await asyncio.sleep(0.05)
-            try:
-                if read_variables(await process.ask(self._socket, "get var proc.configuration")) == {
-                    "configuration": mark
-                }:
+            with contextlib.suppress(ProxyError):
+                if await self._variables(["configuration"]) == {"configuration": mark}:
                     return
-            except ProxyError:
-                continue
         raise ProxyError("HAProxy did not take the new configuration, and runs on with the old; see its log")
-
-    def _follow_names(self) -> dict[Address, list[str]]:
-        """What a lookup has found since the last call. A slow resolver must not hold up the rules."""
-        found = {}
-        if self._lookup is not None and self._lookup.done():
-            found, self._lookup = self._lookup.result(), None
-        if (
-            self._lookup is None
-            and now() >= self._looked_up_at + LOOKUP_SECONDS
-            and (wanted := dns.names_in(self.config))
-        ):
-            self._looked_up_at, self._lookup = (
-                now(),
-                asyncio.create_task(asyncio.to_thread(dns.look_up, wanted)),
-            )
-        return found
 
 
 def _tend(ns: Namespace, status: Status, samples: SampleReader) -> Iterator[str]:
     """Tell busy from dead, which to a health check both look like silence."""
-    for server in status.backends.get(ns.server, _NO_BACKEND).servers:
+    for server in status.backend(ns.server).servers:
         if server.timed_out and server.present and (last := samples.last_served.get(server.name)):
             at, seconds = last
             if now() < at + BUSY_REQUESTS * seconds + ns.service.health.timeout_ms / 1000:
                 yield f"set server {ns.server}/{server.name} health up"
     # A neighbour that drains still answers, and one that stops refuses. Only a dead one says nothing.
     for neighbour in ns.site.neighbours:
-        for server in status.backends.get(ns.backend(neighbour), _NO_BACKEND).servers:
+        for server in status.backend(ns.backend(neighbour)).servers:
             if server.timed_out and not server.up:
                 yield ";".join(
                     f"shutdown sessions server {b}/{server.name}" for b in backends_with_slots(ns, neighbour)
                 )
-
-
-def _fault(servers: list[ServerStatus]) -> str:
-    if not servers:
-        return "its name has no address"
-    if servers[0].check.endswith("OK"):
-        return "it has yet to pass twice"
-    if servers[0].check == "HANA":
-        return "requests to it could not connect"
-    return f"it answers {servers[0].check_status}" if servers[0].check == "L7STS" else servers[0].check_text
 
 
 def _parts(items: list[str]) -> list[list[str]]:

@@ -40,6 +40,9 @@ class Status:
     connections: int
     backends: dict[str, BackendStatus]
 
+    def backend(self, name: str) -> BackendStatus:
+        return self.backends.get(name) or BackendStatus(0, 0, [])
+
     @property
     def is_current(self) -> bool:
         """Whether the configuration is one that this release can steer."""

@@ -6,7 +6,7 @@ import pytest
 
 from fognode.config.addresses import Address
 from fognode.config.proxy import TlsTable
-from fognode.haproxy.runtime import dns, driver
+from fognode.haproxy.runtime import dns
 from fognode.health.probes import ProbeFailed, misfits, targets
 from fognode.model.capacity import Curve
 from fognode.model.measurements import Tier
@@ -62,7 +62,7 @@ def zone(monkeypatch):
     """The addresses of every name, in place of DNS."""
     ips = []
     monkeypatch.setattr(dns, "look_up", lambda names: {name: list(ips) for name in names if ips})
-    monkeypatch.setattr(driver, "LOOKUP_SECONDS", 0.1)
+    monkeypatch.setattr(dns, "PAUSE_SECONDS", 0.1)
     return ips
 
 
