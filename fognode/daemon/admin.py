@@ -11,9 +11,8 @@ from prometheus_client.registry import Collector
 from fognode.connection.shell import NodeShell
 from fognode.daemon.service import Service
 from fognode.energy.machine import STATES
-from fognode.routing.state import SHARING_MODES
 from fognode.telemetry.metering import Metering
-from fognode.telemetry.model_view import DESTINATION_STATES, ModelView, model_view
+from fognode.telemetry.model_view import model_metrics, model_view
 from fognode.telemetry.traffic_view import traffic_metrics, traffic_view
 from protocol.names import DEFAULT
 from protocol.runtime.http import HttpServer, json_response
@@ -26,7 +25,7 @@ class NodeMetrics(Collector):
         self._shell, self._services, self._metering = shell, services, metering
 
     def _of(self, service: Service) -> Iterator[Metric]:
-        routes = service.routes
+        routes, inflow = service.routes, sum(service.routes.inflow.values())
         for name, description, value in (
             ("following_plan", "0 while the site stands alone.", routes.mode == "planned"),
             ("plan_version", "The version of the plan in force here.", routes.version),
@@ -34,11 +33,7 @@ class NodeMetrics(Collector):
             ("local_rate", "Of those, the rate to be served here.", routes.local),
             ("cloud_rate", "Of those, the rate to be sent to the cloud.", routes.cloud),
             ("refused_rate", "Of those, the rate to be refused.", routes.refused),
-            (
-                "inflow_rate",
-                "The rate that neighbours are planned to send here.",
-                sum(routes.inflow.values()),
-            ),
+            ("inflow_rate", "The rate that neighbours are planned to send here.", inflow),
         ):
             yield GaugeMetricFamily(f"fogward_site_{name}", description, value)
         forward = "The rate to be sent to each neighbour."
@@ -47,7 +42,7 @@ class NodeMetrics(Collector):
             states = {state: state == sleep.machine.state for state in STATES}
             meaning = "1 for the state that a server with on_sleep is in."
             yield labelled(GaugeMetricFamily, "fogward_site_server_state", meaning, ["state"], states)
-        yield from _model_metrics(_model(service))
+        yield from model_metrics(model_view(service.state, now()))
 
     def collect(self) -> Iterator[Metric]:
         shell = self._shell
@@ -64,63 +59,12 @@ class NodeMetrics(Collector):
                 merged.samples += [each._replace(labels=label | each.labels) for each in samples]
         yield from families.values()
         if self._metering is not None:
-            yield from traffic_metrics(self._metering, *_orders(self._services))
-        refused = "Messages and boxes that this node refused."
-        yield labelled(
-            CounterMetricFamily,
-            "fogward_site_refused_messages",
-            refused,
-            ["reason"],
-            sum((own.machine.refused for own in shell.services.values()), Counter()),
-        )
-        yield CounterMetricFamily(
-            "fogward_site_unsent_messages", "Messages dropped for want of a connection.", shell.unsent
-        )
-
-
-def _orders(services: Mapping[str, Service]) -> tuple[bool, bool]:
-    """Whether some service is only observed, and whether the site is drained."""
-    states = [service.state for service in services.values()]
-    return any(state.is_observing for state in states), any(state.is_drained for state in states)
-
-
-def _model(service: Service) -> ModelView:
-    return model_view(service.state, now())
-
-
-def _model_metrics(model: ModelView) -> Iterator[Metric]:
-    """A value that is not known yet has no series."""
-    modes = {mode: mode == model.sharing for mode in SHARING_MODES}
-    yield labelled(
-        GaugeMetricFamily, "fogward_site_sharing", "1 for how work is being shared.", ["mode"], modes
-    )
-    if (server := model.server) is not None:
-        error_ms = server.service_ms_error
-        for name, description, value in (
-            ("workers", "How many requests the server works on at once.", server.workers),
-            ("batch_gain", "How many times more it finishes in full batches.", server.batch_gain),
-            ("fast_share", "The share of requests that it answers ahead of its queue.", server.fast_share),
-            ("service_seconds", "The time of a request that has it to itself.", server.service_ms / 1000),
-            ("service_error_seconds", "The standard error of that time.", error_ms and error_ms / 1000),
-            ("service_rate", "Requests per second that it finishes when full.", server.service_rate),
-            ("service_rate_low", "The low end of a 90% range for that rate.", server.service_rate_low),
-            ("service_rate_high", "The high end, once the server has been full.", server.service_rate_high),
-            ("warmth_ratio", "The share of its usual load that a slow start allows.", server.warmth),
-        ):
-            if value is not None:
-                yield GaugeMetricFamily(f"fogward_site_{name}", description, value)
-    views = {("local", "local"): model.local, ("cloud", "cloud"): model.cloud}
-    views |= {("neighbour", name): view for name, view in model.neighbours.items()}
-    known = {key: view for key, view in views.items() if view is not None}
-    labels = ["kind", "destination"]
-    states = {
-        (*key, state): state == view.state for key, view in known.items() for state in DESTINATION_STATES
-    }
-    meaning = "1 for the state that a destination is in."
-    yield labelled(GaugeMetricFamily, "fogward_site_destination_state", meaning, [*labels, "state"], states)
-    times = {key: view.time_ms / 1000 for key, view in known.items() if view.time_ms is not None}
-    meaning = "The time of a request in the cloud, or the time that a link adds."
-    yield labelled(GaugeMetricFamily, "fogward_site_destination_seconds", meaning, labels, times)
+            yield from traffic_metrics(self._metering)
+        refused = sum((own.machine.refused for own in shell.services.values()), Counter[str]())
+        meaning = "Messages and boxes that this node refused."
+        yield labelled(CounterMetricFamily, "fogward_site_refused_messages", meaning, ["reason"], refused)
+        meaning = "Messages dropped for want of a connection."
+        yield CounterMetricFamily("fogward_site_unsent_messages", meaning, shell.unsent)
 
 
 def node_api(shell: NodeShell, services: Mapping[str, Service], metering: Metering | None) -> HttpServer:
@@ -137,11 +81,10 @@ def node_api(shell: NodeShell, services: Mapping[str, Service], metering: Meteri
         return json_response(structs.asdict(service.routes) | about)
 
     async def model(request: web.Request) -> web.Response:
-        return json_response(_model(chosen(request)))
+        return json_response(model_view(chosen(request).state, now()))
 
     async def traffic(_request: web.Request) -> web.Response:
-        observes = any(service.state.stated.observes for service in services.values())
-        return json_response(traffic_view(metering, observes, _orders(services)[1]))
+        return json_response(traffic_view(metering))
 
     handlers = {"/v1/routes": routes, "/v1/model": model, "/v1/traffic": traffic}
     return HttpServer(handlers, NodeMetrics(shell, services, metering))

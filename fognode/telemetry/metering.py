@@ -28,7 +28,7 @@ DROPPED_SECONDS = 10.0  # between two warnings
 
 class Metering:
     def __init__(self, proxy: HAProxy, states: Mapping[str, RoutingState]) -> None:
-        self.proxy, self._states = proxy, states
+        self.proxy, self.states = proxy, states
         self.metrics, self.access_log = Metrics(now()), AccessLog()
         self.expiries: dict[str, float] = {}  # Unix times, by the key of each certificate
         self._predicted_ms: dict[Label, float] = {}
@@ -50,7 +50,7 @@ class Metering:
     def count(self) -> Report:
         """Call it after each reading. Returns what the coordinator is told."""
         self.metrics.count(self.proxy.answered(), now())
-        services, states = self.proxy.config.services, self._states.values()
+        services, states = self.proxy.config.services, self.states.values()
         for own in services:
             for label in own.labels:
                 self._tell_of_refusals(label, own.cloud is not None)
@@ -89,7 +89,7 @@ class Metering:
             means = {}
             for own in self.proxy.config.services:
                 rates = [self.recent(label).rate for label in own.labels]
-                if (given := forecast_input(self._states[own.name], rates, now())) is not None:
+                if (given := forecast_input(self.states[own.name], rates, now())) is not None:
                     means.update(zip(own.labels, await off_loop(mean_seconds, given), strict=False))
             self._predicted_ms = {label: 1000 * mean for label, mean in means.items() if mean is not None}
 

@@ -1,9 +1,13 @@
-"""What a node has learned, as /v1/model serves it. It is private to the site, like all of the node's API."""
+"""What a node has learned, as /v1/model and /metrics serve it. It is private to the site."""
+
+from collections.abc import Iterator
 
 from msgspec import Struct
+from prometheus_client.core import GaugeMetricFamily, Metric
 
 from fognode.model.measurements import Destination, Tier
-from fognode.routing.state import RoutingState, Sharing
+from fognode.routing.state import SHARING_MODES, RoutingState, Sharing
+from protocol.runtime.metrics import labelled
 
 
 class ServerView(Struct, kw_only=True):
@@ -44,12 +48,7 @@ DESTINATION_STATES = ("up", "ejected", "closed", "down")
 
 
 def model_view(state: RoutingState, now: float) -> ModelView:
-    known = state.stats.sent if state.stats else {}
-    views = {
-        destination: _destination(state, destination)
-        for destination in known
-        if destination in state.upstreams
-    }
+    views = {to: _destination(state, to) for to in state.upstreams if state.stats and to in state.stats.sent}
     return ModelView(
         sharing=state.sharing,
         arrival_rate=state.site.arrival_rate,
@@ -78,21 +77,50 @@ def _server(state: RoutingState, now: float) -> ServerView:
 
 
 def _destination(state: RoutingState, destination: Destination) -> DestinationView:
-    stats = state.stats
-    word = (
-        "down"
-        if stats is None or destination in stats.faults
-        else "up"
-        if destination in state.usable
-        else "closed"
-    )
-    view = DestinationView(
-        state="ejected" if word == "up" and destination in state.ejected else word,
-        failure_share=state.upstreams[destination].health.share,
-    )
+    upstream, word = state.upstreams[destination], "closed"
+    if state.stats is None or destination in state.stats.faults:
+        word = "down"
+    elif destination in state.usable:
+        word = "ejected" if upstream.health.ejection else "up"
+    view = DestinationView(state=word, failure_share=upstream.health.share)
     if destination is not Tier.LOCAL:
-        distance = state.upstreams[destination].distance
+        distance = upstream.distance
         view.time_ms = state.rtt_ms.get(destination) if isinstance(destination, str) else state.cloud_ms
         view.probe_ms = None if distance.round_trip is None else 1000 * distance.round_trip
         view.requests = distance.requests
     return view
+
+
+def model_metrics(model: ModelView) -> Iterator[Metric]:
+    """A value that is not known yet has no series."""
+    modes = {mode: mode == model.sharing for mode in SHARING_MODES}
+    yield labelled(
+        GaugeMetricFamily, "fogward_site_sharing", "1 for how work is being shared.", ["mode"], modes
+    )
+    if (server := model.server) is not None:
+        error_ms = server.service_ms_error
+        for name, description, value in (
+            ("workers", "How many requests the server works on at once.", server.workers),
+            ("batch_gain", "How many times more it finishes in full batches.", server.batch_gain),
+            ("fast_share", "The share of requests that it answers ahead of its queue.", server.fast_share),
+            ("service_seconds", "The time of a request that has it to itself.", server.service_ms / 1000),
+            ("service_error_seconds", "The standard error of that time.", error_ms and error_ms / 1000),
+            ("service_rate", "Requests per second that it finishes when full.", server.service_rate),
+            ("service_rate_low", "The low end of a 90% range for that rate.", server.service_rate_low),
+            ("service_rate_high", "The high end, once the server has been full.", server.service_rate_high),
+            ("warmth_ratio", "The share of its usual load that a slow start allows.", server.warmth),
+        ):
+            if value is not None:
+                yield GaugeMetricFamily(f"fogward_site_{name}", description, value)
+    views = {("local", "local"): model.local, ("cloud", "cloud"): model.cloud}
+    views |= {("neighbour", name): view for name, view in model.neighbours.items()}
+    known = {key: view for key, view in views.items() if view is not None}
+    labels = ["kind", "destination"]
+    states = {
+        (*key, state): state == view.state for key, view in known.items() for state in DESTINATION_STATES
+    }
+    meaning = "1 for the state that a destination is in."
+    yield labelled(GaugeMetricFamily, "fogward_site_destination_state", meaning, [*labels, "state"], states)
+    times = {key: view.time_ms / 1000 for key, view in known.items() if view.time_ms is not None}
+    meaning = "The time of a request in the cloud, or the time that a link adds."
+    yield labelled(GaugeMetricFamily, "fogward_site_destination_seconds", meaning, labels, times)

@@ -10,30 +10,30 @@ from fognode.model.measurements import ERRORS, Answer, name_of
 from fognode.telemetry.metering import Metering
 from fognode.telemetry.metrics import BOUNDS
 from protocol.runtime.metrics import labelled
-from protocol.traffic import Summary, combined, summarise
+from protocol.traffic import combined, summarise
 
 _LABELS = ["service", "class", "destination"]
 
 
-def traffic_view(metering: Metering | None, observing: bool, drained: bool) -> dict[str, object]:
+def traffic_view(metering: Metering | None) -> dict[str, object]:
     """With no proxy there is no `metering`, and nothing is measured."""
-    labels = [
-        {"service": label.service, "class": label.class_} | structs.asdict(summarise(metering.recent(label)))
-        for label in (metering.proxy.config.labels if metering else ())
-        if metering
-    ]
+    recent = {label: metering.recent(label) for label in metering.proxy.config.labels} if metering else {}
+    states = metering.states.values() if metering else ()
     return {
         "format": 1,
-        "mode": "observe" if observing else "route",
-        "drained": drained,
-        **structs.asdict(
-            summarise(combined(map(metering.recent, metering.proxy.config.labels))) if metering else Summary()
-        ),
-        "flows": labels,
+        "mode": "observe" if any(state.stated.observes for state in states) else "route",
+        "drained": any(state.is_drained for state in states),
+        **structs.asdict(summarise(combined(recent.values()))),
+        "flows": [
+            {"service": label.service, "class": label.class_} | structs.asdict(summarise(traffic))
+            for label, traffic in recent.items()
+        ],
     }
 
 
-def traffic_metrics(metering: Metering, observing: bool, drained: bool) -> Iterator[Metric]:
+def traffic_metrics(metering: Metering) -> Iterator[Metric]:
+    observing = any(state.is_observing for state in metering.states.values())
+    drained = any(state.is_drained for state in metering.states.values())
     yield _requests(metering)
     yield _durations(metering)
     predicted = {
