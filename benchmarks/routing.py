@@ -1,14 +1,16 @@
-"""Fogward's rules against HAProxy's own modes, simulated. The figures do not depend on the machine.
+"""Fogward's routing against HAProxy's own modes, simulated. The figures do not depend on the machine.
 
 python -m benchmarks.routing deploy/compose/city random:50:102 [--burstiness 2] [--service-cv 2]
 """
 
 import argparse
+from unittest.mock import patch
 
 from msgspec import structs
 
 from fogward import Scenario, load_scenario
 from fogward.experiments.simulation.experiment import Experiment, simulate
+from fogward.experiments.simulation.nodes import Nodes
 from fogward.experiments.simulation.policies import Policies
 from fogward.experiments.simulation.summary import Summary
 from fogward.scenario.generate import random_network
@@ -27,6 +29,12 @@ def scenario_of(name: str) -> Scenario:
     return random_network(int(numbers[0]), int(numbers[1])) if kind == "random" else load_scenario(name)
 
 
+def without_a_plan(policies: Policies, experiment: Experiment) -> Summary:
+    """The nodes go by load reports alone, as they do with no coordinator."""
+    with patch.object(Nodes, "_plan"):
+        return simulate(policies, experiment)
+
+
 def cell(summary: Summary) -> str:
     return f"{summary.mean_response_ms:.1f} / {summary.p99_ms:.0f} / {summary.worst_load_share:.2f}"
 
@@ -39,8 +47,10 @@ def main() -> None:
     parser.add_argument("--service-cv", type=float, default=1.0)
     given = parser.parse_args()
     print("Each cell: mean ms / p99 ms / the highest load over its cap.\n")
-    print(f"| Network | Demand | {' | '.join(COLUMNS)} | plan ÷ better of two | plan ÷ plain |")
-    print("| --- " * (len(COLUMNS) + 4) + "|")
+    print(
+        f"| Network | Demand | {' | '.join(COLUMNS)} | plan ÷ better of two | plan ÷ plain | plan ÷ no plan |"
+    )
+    print("| --- " * (len(COLUMNS) + 5) + "|")
     for scenario in map(scenario_of, given.scenarios):
         policies = Policies(scenario)
         for surge in given.surges:
@@ -49,7 +59,8 @@ def main() -> None:
                 name: simulate(policies, structs.replace(how, **demand)) for name, how in COLUMNS.items()
             }
             mean = {name: summary.mean_response_ms for name, summary in found.items()}
-            rivals = min(mean["leastconn"], mean["first"]), mean["first, plain"]
+            unplanned = without_a_plan(policies, Experiment(**demand)).mean_response_ms
+            rivals = min(mean["leastconn"], mean["first"]), mean["first, plain"], unplanned
             cells = [*map(cell, found.values()), *(f"{mean['plan'] / rival:.3f}" for rival in rivals)]
             print(f"| {scenario.name} | {surge:g} | {' | '.join(cells)} |", flush=True)
 
