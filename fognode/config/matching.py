@@ -38,7 +38,7 @@ Header = Annotated[
 
 
 class ClassTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """A [[services.classes]] table. See docs/services.md."""
+    """A [[services.classes]] table. See docs/configuration.md."""
 
     name: str
     header: Header | None = None

@@ -55,7 +55,7 @@ class TlsTable(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class ProxyTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """As the operator wrote it. See docs/proxy.md."""
+    """As the operator wrote it. See docs/configuration.md."""
 
     listen: HostPort
     service: HostPort | Replicas | None = None

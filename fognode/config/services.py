@@ -54,7 +54,7 @@ else:
 
 
 class ServiceTable(_Borrowed, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """As the operator wrote it, with None for each key that is left out. See docs/services.md."""
+    """As it was written, with None for each key that is left out. See docs/configuration.md."""
 
     name: str
     hosts: Hosts = ()

@@ -1,1 +1,1 @@
-"""How a plan becomes the rules that a proxy follows, whichever proxy that is. No I/O."""
+"""The routing rule, what it is a function of, and how a node works that out. No I/O."""

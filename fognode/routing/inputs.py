@@ -159,7 +159,7 @@ WAS_TRIED = _flag("was_tried", Scope.DESTINATION)
 CHOSEN_COST = _input("fact", "chosen_cost")
 IS_SERVED_HERE = _flag("is_served_here")
 
-# A load report that has just come. Its fields, in their order on the wire, are in `policy.LOAD_REPORT`.
+# A load report that has just come. Its fields are those of `policy.LOAD_REPORT`.
 REPORTED = {
     name: _input("fact", f"reported.{name}") for name in ("base", "step", "free", "pressure", "present")
 }

@@ -9,7 +9,7 @@ MOST_SAMPLES = 2 * FLOOD
 
 
 class Sampling:
-    """`share` is a power of two, so that the rules do not change with every reading."""
+    """`share` is a power of two, so that the map does not change with every reading."""
 
     def __init__(self) -> None:
         self.share = 1.0

@@ -8,7 +8,7 @@ from fognode.telemetry.log import DedupLogger
 
 _SHARING: dict[Sharing, str] = {
     "plan": "sharing work by the plan",
-    "quotes": "with no plan, sharing work with neighbours by their quotes",
+    "quotes": "with no plan, sharing work with neighbours by their load reports",
     "alone": "sharing no work: there is no plan, and no neighbour takes any",
 }
 

@@ -106,14 +106,14 @@ class HAProxy:
     async def _replace_map(self, lines: list[str]) -> None:
         answer = await process.ask(self._socket, f"prepare map {names.MAP_NAME}")
         if (created := re.fullmatch(r"New version created: (\d+)", answer)) is None:
-            raise ProxyError(f"HAProxy refused new rules: {answer}")
+            raise ProxyError(f"HAProxy refused a new map: {answer}")
         draft = f"@{created[1]} {names.MAP_NAME}"
         for command in (
             *(f"add map {draft} <<\n{''.join(part)}" for part in _parts(lines)),
             f"commit map {draft}",
         ):
             if answer := await process.ask(self._socket, command):
-                raise ProxyError(f"HAProxy refused new rules: {answer}")
+                raise ProxyError(f"HAProxy refused a new map: {answer}")
 
     async def reconfigure(self, static: StaticConfig, *runtime: RuntimeConfig) -> None:
         """Raises InputError if `static` is at fault. HAProxy then runs on as it was."""

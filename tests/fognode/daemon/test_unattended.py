@@ -83,7 +83,7 @@ async def test_with_no_coordinator_sites_share_work_and_go_round_one_that_breaks
     busy.link(spare)
     spare.link(busy)
     await asyncio.gather(busy.start(), spare.start())
-    await busy.says("sharing work with neighbours by their quotes")
+    await busy.says("sharing work with neighbours by their load reports")
     assert (await busy.get("/v1/routes"))["sharing"] == "quotes"
     assert 'fogward_site_sharing{mode="quotes"} 1' in await busy.get("/metrics")
     async with users(busy, 4, pause=0.005) as answers:
