@@ -20,32 +20,19 @@ def matching(name: str, match: Match) -> tuple[list[str], list[str]]:
     return lines, list(dict.fromkeys(line.split()[1] for line in lines))
 
 
-def classify(ns: Namespace) -> list[str]:
-    """Set txn.class to the place of the first class that matches."""
-    lines = []
-    for place, match in enumerate(_told_apart(ns).values()):
-        acls, conditions = matching(f"class{place}", match)
-        lines += [*acls, let("txn.class,ifnotexists", f"int({place})", *conditions)]
+def classify(ns: Namespace, *, label_in: str | None = None, counts: bool = False) -> list[str]:
+    """Set txn.class to the place of the first class that matches, and `label_in` to the key of its label."""
+    lines, has_several = [], len(ns.service.classes) > 1
+    for place, ((match, _), label) in enumerate(zip(ns.service.classes, ns.service.labels, strict=True)):
+        is_this, counter = [is_class(place)] * has_several, f"proc.{ns.of_class(label.class_)}"
+        if has_several:
+            acls, conditions = matching(f"class{place}", match)
+            lines += [*acls, let("txn.class,ifnotexists", f"int({place})", *conditions)]
+            lines += [let(counter, f"var({counter}),add(1)", *is_this)] * counts
+        if label_in is not None:
+            lines.append(let(label_in, f"str({key_of(label)})", *is_this))
     return lines
-
-
-def label_request(ns: Namespace, variable: str) -> list[str]:
-    """Set `variable` to the key of the request's service and class. It follows `classify`."""
-    return [
-        let(variable, f"str({key_of(label)})", *[is_class(place)] * bool(_told_apart(ns)))
-        for place, label in enumerate(ns.service.labels)
-    ]
-
-
-def count_classes(ns: Namespace) -> list[str]:
-    counters = (f"proc.{ns.of_class(name)}" for name in _told_apart(ns))
-    return [let(name, f"var({name}),add(1)", is_class(place)) for place, name in enumerate(counters)]
 
 
 def is_class(place: int) -> str:
     return test("var(txn.class)", f"eq {place}")
-
-
-def _told_apart(ns: Namespace) -> dict[str, Match]:
-    """A service's only class needs no rules."""
-    return {own.name: match for match, own in ns.service.classes} if len(ns.service.classes) > 1 else {}

@@ -6,7 +6,7 @@ from fognode.haproxy.names import HOP_HEADER, NOT_RUN, RETRY_HEADER, SERVICE_HEA
 from fognode.haproxy.render import access, backends, counters, routing
 from fognode.haproxy.render.bindings import binding
 from fognode.haproxy.render.capacity import tell_capacity
-from fognode.haproxy.render.classes import classify, count_classes, label_request
+from fognode.haproxy.render.classes import classify
 from fognode.haproxy.render.language import (
     AFTER_RESPONSE,
     IDEMPOTENT,
@@ -93,9 +93,7 @@ def _users(ns: Namespace) -> str:
         f"tcp-request content accept if {WHOLE} || {_SIZED} || {has_header('upgrade')}",
         "tcp-request content accept if WAIT_END",
         *(() if ns.is_behind_gateway else vetting(ns.site)),
-        *classify(ns),
-        *count_classes(ns),
-        *label_request(ns, "txn.flow"),
+        *classify(ns, label_in="txn.flow", counts=True),
         *access.note_request(ns),
         let(arrivals, f"var({arrivals}),add(1)"),
         *routing.fast_path(ns, acl(WHOLE)),
@@ -175,8 +173,7 @@ def _neighbours(ns: Namespace) -> str:
         *(_internal_listener(ns, FOR_NEIGHBOURS) if ns.is_behind_gateway else neighbours_listener(ns.site)),
         *access.logging(ns),
         *up_acls(ns),
-        *classify(ns),
-        *label_request(ns, "txn.peer_flow"),
+        *classify(ns, label_in="txn.peer_flow"),
         *access.note_request(ns),
         _WAIT_FOR_BODY,
         *_admission(ns),
