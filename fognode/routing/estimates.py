@@ -30,6 +30,8 @@ class Estimates:
             address, upstream = stated.addresses.get(to, ()), earlier.get(to)
             if upstream is None or upstream.address != address:
                 distance = DistanceEstimator() if isinstance(to, Tier) else DistanceEstimator(LINK_OUTLIER)
+                if upstream is not None and (guess := upstream.distance.round_trip) is not None:
+                    distance.add_probe(guess)  # with no time at all, a link could not be used meanwhile
                 upstream = Upstream(address, HealthRecord(heard_at=now), distance)
             self.upstreams[to] = upstream
         self.own.restate(stated)

@@ -248,3 +248,15 @@ def test_totals_that_go_backwards_change_no_estimate(fallen):
     assert (site.state.site.arrival_rate, site.state.upstreams[Tier.LOCAL].load.value) == pytest.approx(
         (100, 100)
     )
+
+
+def test_a_neighbour_that_moves_has_a_clean_record_and_stays_in_use():
+    site = Clocked()
+    site.second()
+    site.state.upstreams["b"].distance.add_probe(0.02)
+    for _ in range(10):
+        site.state.take(Sample("b", Outcome.FAILED, 0.1), site.now)
+    assert site.state.ejected == {"b"}
+    site.state.restate(dataclasses.replace(site.state.stated, addresses={"b": ("elsewhere:1",)}), site.now)
+    found = runtime_config(site.state, site.now)
+    assert (found.ejected, found.links["b"].rtt) == (frozenset(), pytest.approx(0.02))
