@@ -119,7 +119,7 @@ async def _haproxy(static: StaticConfig) -> str:
     with tempfile.TemporaryDirectory() as folder:
         draft = replace(static, directory=Path(folder))
         texts = {names.SERVER_STATE_NAME: NO_SERVER_STATE, names.MAP_NAME: ""}
-        write_files(draft, texts | {names.CONFIGURATION_NAME: configuration(draft, "check", {}, {})})
+        write_files(draft, texts | {names.CONFIGURATION_NAME: configuration(draft, "check", {})})
         if objections := await process.objections(draft.directory / names.CONFIGURATION_NAME):
             raise InputError(f"HAProxy refuses the configuration: {objections}")
     return f"{version[0]} accepts the configuration"

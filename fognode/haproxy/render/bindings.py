@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
@@ -51,14 +52,15 @@ def binding(ns: Namespace, destination: Destination, known: Mapping[Expression, 
             return constant(values_of(demand)[given.name])
         return fetch(ns.setting(given.name, given.value, ns.of_class(demand.name)))
 
+    @cache
     def bind(given: Expression) -> Expression:
         if given in special:
             return special[given]
         if given.scope is Scope.CLASS:
-            found = of_class(given, classes[-1])
-            for place, demand in enumerate(classes[:-1]):
-                if (own := of_class(given, demand)) != of_class(given, classes[-1]):
-                    found = when(acl(is_class(place)), own, found)
+            *others, last = (of_class(given, demand) for demand in classes)
+            found = last
+            for place, own in enumerate(others):
+                found = found if own == last else when(acl(is_class(place)), own, found)
             return found
         of = backend if given.scope is Scope.DESTINATION else None
         if given.operator == "variable":

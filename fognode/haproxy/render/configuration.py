@@ -1,6 +1,7 @@
 """A site's haproxy.cfg. Plans and prices are not in it: they arrive through the map, with no reload."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 
 from fognode.config.proxy import StaticConfig
@@ -17,8 +18,8 @@ from fognode.routing.expression import Scope
 from fognode.routing.inputs import variables_of
 
 
-def configuration(site: StaticConfig, mark: str, resolved: Resolved, carried: Mapping[str, str]) -> str:
-    """`mark` is its fingerprint, and `carried` gives the `variables` that do not start at 0."""
+def configuration(site: StaticConfig, mark: str, resolved: Resolved) -> str:
+    """`mark` is its fingerprint. With many links and services this takes a second, so use a thread."""
     process = [
         "default-path config",
         "nbthread 1",
@@ -29,7 +30,7 @@ def configuration(site: StaticConfig, mark: str, resolved: Resolved, carried: Ma
         f"server-state-file {quoted(site.directory / names.SERVER_STATE_NAME)}",
         f"stats socket {quoted(site.directory / names.SOCKET_NAME)} mode 660 level admin",
         "stats timeout 24d",
-        *(f"set-var proc.{name} int({carried.get(name, 0)})" for name in variables(site)),
+        *(f"set-var proc.{name} int(0)" for name in variables(site)),
         f"set-var proc.configuration str({mark})",
         f"set-var proc.layout int({MAP_FORMAT})",
         "set-var proc.started date(0,us)",
@@ -52,9 +53,16 @@ def configuration(site: StaticConfig, mark: str, resolved: Resolved, carried: Ma
     return "".join(sections)
 
 
+def carrying(text: str, values: Mapping[str, str]) -> str:
+    """That configuration, with these of its `variables` starting from other values than 0."""
+    return re.sub(
+        r"(?m)^(    set-var proc\.(\S+)) int\(0\)$", lambda at: f"{at[1]} int({values.get(at[2], 0)})", text
+    )
+
+
 def fingerprint(site: StaticConfig) -> str:
     """What changes when HAProxy must be reloaded: its configuration, or a certificate that it has read."""
-    whole = hashlib.sha256(configuration(site, "", {}, {}).encode())
+    whole = hashlib.sha256(configuration(site, "", {}).encode())
     for path in site.tls_files.values():
         whole.update(path.read_bytes())
     return whole.hexdigest()[:12]

@@ -11,7 +11,7 @@ from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.names import Namespace, namespaces
 from fognode.haproxy.render.bindings import map_lines
-from fognode.haproxy.render.configuration import configuration, fingerprint, variables
+from fognode.haproxy.render.configuration import carrying, configuration, fingerprint, variables
 from fognode.haproxy.render.servers import Resolved, backends_with_slots
 from fognode.haproxy.runtime import counters, dns, process
 from fognode.haproxy.runtime.feed import Feed
@@ -125,7 +125,7 @@ class HAProxy:
         check_ports(static, self.config)
         held = {name: ips for name, ips in dns.in_use(static, status).items() if any(ips)}
         resolved: Resolved = {**await asyncio.to_thread(dns.look_up, dns.names_in(static) - {*held}), **held}
-        draft = configuration(static, mark, resolved, {})
+        draft = await asyncio.to_thread(configuration, static, mark, resolved)
         await asyncio.to_thread(write_files, static, {_DRAFT_NAME: draft})
         if objections := await process.objections(static.directory / _DRAFT_NAME):
             raise InputError(f"HAProxy refuses the new configuration: {objections}")
@@ -133,7 +133,7 @@ class HAProxy:
         carried = await self._variables(variables(static)) if status.is_current else {}
         texts = {
             names.SERVER_STATE_NAME: await process.ask(self._socket, "show servers state") + "\n",
-            names.CONFIGURATION_NAME: configuration(static, mark, resolved, carried),
+            names.CONFIGURATION_NAME: carrying(draft, carried),
         }
         try:
             await asyncio.to_thread(write_files, static, texts)

@@ -17,7 +17,7 @@ NO_SERVER_STATE = "1\n"  # the version of HAProxy's format, and no servers
 def prepare(static: StaticConfig, *runtime: RuntimeConfig) -> None:
     """Write all that HAProxy needs in order to start. Raises InputError for a bad certificate."""
     check_files(static)
-    text = configuration(static, fingerprint(static), dns.look_up(dns.names_in(static)), {})
+    text = configuration(static, fingerprint(static), dns.look_up(dns.names_in(static)))
     write_map(static, runtime)
     write_files(static, {names.SERVER_STATE_NAME: NO_SERVER_STATE, names.CONFIGURATION_NAME: text})
 
