@@ -33,6 +33,9 @@ class Expression(Struct, frozen=True, cache_hash=True):
     def is_constant(self) -> bool:
         return self.operator == "constant"
 
+    def __bool__(self) -> bool:
+        raise TypeError("an expression has no value yet; use &, |, ~ and when()")
+
 
 class Condition(Expression, frozen=True):
     def __and__(self, other: "Condition") -> "Condition":

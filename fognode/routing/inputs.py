@@ -147,7 +147,8 @@ LAST_HALF_OPEN = _input("variable", "tried")
 # The request's class
 MAY_USE_CLOUD = _setting("may_use_cloud", Demand, WHOLE, lambda it: it.cloud) > 0
 MAY_USE_LINKS = _setting("may_use_links", Demand, WHOLE, lambda it: it.neighbours) > 0
-LONGEST_RTT = _setting("longest_rtt", Demand, SECONDS, lambda it: max(it.longest_link_ms, 0) / 1000)
+TAKES_ANY_RTT = _setting("takes_any_rtt", Demand, WHOLE, lambda it: it.max_rtt_ms is None) > 0
+LONGEST_RTT = _setting("longest_rtt", Demand, SECONDS, lambda it: (it.max_rtt_ms or 0) / 1000)
 CLASS_FALLBACK = _setting("refusal", ClassLimits, SECONDS, lambda it: it.fallback, default=NEVER)
 CLASS_CLOUD_TIME = _setting("cloud.time", ClassLimits, SECONDS, lambda it: it.cloud_time, default=NEVER)
 SHED_THRESHOLD = _setting("endurance", ClassLimits, THOUSANDTHS, lambda it: it.shed_threshold, default=MANY)

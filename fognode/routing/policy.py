@@ -75,9 +75,7 @@ SERVER = _offer(
 # This site knows its own requests at a neighbour as they are now, and others' only from load reports.
 _OURS_THERE = given.IN_FLIGHT * 1000 - given.ON_WIRE
 _THERE = given.OTHERS * CROWD // 1000 + _OURS_THERE
-_IS_NEAR = (given.LONGEST_RTT.equals(given.LONGEST_SECONDS * given.SECONDS)) | ~(
-    given.RTT > given.LONGEST_RTT
-)
+_IS_NEAR = given.TAKES_ANY_RTT | ~(given.RTT > given.LONGEST_RTT)
 NEIGHBOUR = _offer(
     (given.NEIGHBOUR_OPEN > 0) & given.MAY_USE_LINKS & _IS_NEAR & _is_not_shed(given.NEIGHBOUR_LEVEL),
     time=given.NEIGHBOUR_TIME.at(_THERE) + given.RTT,

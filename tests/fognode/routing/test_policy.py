@@ -51,3 +51,8 @@ def test_the_predicted_time_is_what_requests_take_whatever_they_cost(workers):
 
 def test_no_two_inputs_of_a_scope_share_a_name():
     assert len({(each.scope, each.name) for each in inputs.INPUTS}) == len(inputs.INPUTS)
+
+
+def test_a_condition_cannot_be_mistaken_for_pythons_own():
+    with pytest.raises(TypeError, match="use &"):
+        inputs.IS_OPEN and inputs.IS_UP  # noqa: B018
