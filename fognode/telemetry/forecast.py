@@ -26,6 +26,7 @@ from fognode.routing.proxy import Proxy
 from fognode.routing.runtime_config import Cap, Link, RuntimeConfig
 
 REQUESTS, WARM_UP = 4000, 1000
+LOOK_EVERY = 5  # requests. One finds much the same queues as the last, and a look costs as much as a request
 # A busier neighbourhood is played at this size, so that the requests above span many requests' times.
 MOST_AT_ONCE = 200
 NEAREST = 12  # neighbours that are played
@@ -75,7 +76,9 @@ class _Site:
         return (self._rtts[to] if isinstance(to, str) else 0.0) + server._wait(now) + server._capacity.seconds
 
     def send(self, class_name: str, work: float, now: float) -> None:
-        if (to := self._place(class_name, now, only_look=False)) is not None and to is not Tier.CLOUD:
+        if (
+            to := self._place(class_name, now, only_look=not self._is_capped)
+        ) is not None and to is not Tier.CLOUD:
             server = self._servers[to]
             if server is not self and server._is_capped:
                 server._proxy.admit(now, may_turn_away=False)
@@ -128,12 +131,12 @@ def mean_seconds(given: ForecastInput) -> list[float | None]:
     for number in range(WARM_UP + REQUESTS):
         now += random.expovariate(scale * edges[-1])
         if number == WARM_UP:
-            if all(len(set(each)) == 1 for each in times) and sum(map(len, times)) == WARM_UP:
+            if all(len(set(each)) == 1 for each in times) and sum(map(len, times)) == WARM_UP // LOOK_EVERY:
                 break  # none has met a queue, so the rest would say the same
             times = [[] for _ in times]
         # Random arrivals see what is there on average, so each shows what one of this site's users would get.
-        shown = number % len(times)
-        if (seconds := here.expected(classes[shown].name, now)) is not None:
+        shown = number // LOOK_EVERY % len(times)
+        if number % LOOK_EVERY == 0 and (seconds := here.expected(classes[shown].name, now)) is not None:
             times[shown].append(seconds)
         site, class_name = sources[bisect(edges, random.random() * edges[-1], hi=len(edges) - 1)]
         site.send(class_name, random.gammavariate(1 / variation, variation), now)
