@@ -10,8 +10,7 @@ The formula assumes that later requests join the queue however long it is. They 
 delay to them is less, and only a share of it is charged.
 """
 
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache
 
 import numpy as np
 from msgspec import structs
@@ -28,22 +27,24 @@ CHARGED_SHARE = 0.7
 LOAD_SHARE = 0.96
 
 
-class Economy(NamedTuple):
-    """The parts of a site's model that its prices are drawn from."""
+class Economy:
+    """The parts of a site's model that its costs are drawn from."""
 
-    curve: CostCurve
-    cloud: float  # the cost of a request that is sent there
-    fullest: float  # the load at which a request costs as much here, beyond which a queue overflows
+    def __init__(self, site: Site, objective: Objective) -> None:
+        self.curve = CostCurve.of([site], objective)
+        self.cloud = float(cloud_cost([site], objective)[0])  # the cost of a request that is sent there
+
+    @cached_property
+    def fullest(self) -> float:
+        """The load at which a request costs as much here as in the cloud, beyond which a queue overflows."""
+        return float(self.curve.load_at(np.array([self.cloud]))[0])
+
+
+_economy = lru_cache(maxsize=1024)(Economy)
 
 
 def economy_of(site: Site, objective: Objective) -> Economy:
     return _economy(structs.replace(site, arrival_rate=0.0), objective)
-
-
-@lru_cache(maxsize=1024)
-def _economy(site: Site, objective: Objective) -> Economy:
-    curve, cloud = CostCurve.of([site], objective), cloud_cost([site], objective)
-    return Economy(curve, float(cloud[0]), float(curve.load_at(cloud)[0]))
 
 
 def curve_at(economy: Economy, load: float) -> Curve:
