@@ -1,13 +1,14 @@
 """How a proxy tells its neighbours of its server's `Capacity`, in a header of each health check's answer."""
 
 from fognode.haproxy.names import CAPACITY_HEADER, Namespace
-from fognode.haproxy.render.language import CHECK, NANO, let
+from fognode.haproxy.render.language import CHECK, let
 from fognode.model.capacity import Capacity
 from fognode.model.site import MAX_WORKERS
+from fognode.routing.inputs import SECONDS
 
 # What each field is multiplied by, to make a whole number, and the most of it that is believed.
 _FIELDS = {
-    "seconds": (NANO, 1e5),
+    "seconds": (SECONDS, 1e5),
     "workers": (1, MAX_WORKERS),
     "batch_gain": (1000, MAX_WORKERS),
     "load": (1000, 1e12),
@@ -16,7 +17,7 @@ _FIELDS = {
 
 
 def capacity_entries(capacity: Capacity) -> dict[str, int]:
-    """For the map of rules."""
+    """For the map."""
     return {
         f"capacity.{name}": round(unit * min(getattr(capacity, name), most))
         for name, (unit, most) in _FIELDS.items()

@@ -6,7 +6,6 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-NANO = 10**9
 NOW = "date(0,us),mul(1000)"  # by the wall clock, so nothing may go wrong for long when that jumps
 
 REQUEST, RESPONSE, AFTER_RESPONSE, CHECK = (

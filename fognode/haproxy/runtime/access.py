@@ -7,12 +7,10 @@ from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.names import key_of
 from fognode.haproxy.render.access import FIELDS, TEXTS
-from fognode.haproxy.render.language import (
-    NANO,
-)
 from fognode.haproxy.render.servers import by_backend
 from fognode.haproxy.runtime.samples import agreed
 from fognode.model.measurements import name_of
+from fognode.routing.inputs import SECONDS
 from protocol.names import digest
 
 Entry = dict[str, str | int | float | None]
@@ -27,8 +25,8 @@ def dropped_in(line: str) -> int:
 class EntryReader:
     def __init__(self, static: StaticConfig) -> None:
         self._site = static.id
-        self._request_labels = {key_of(label): label for label in static.labels}
-        self._labels = {backend: name_of(each) for backend, each in by_backend(static).items()}
+        self._labels = {key_of(label): label for label in static.labels}
+        self._destinations = {backend: name_of(each) for backend, each in by_backend(static).items()}
         self._senders = {digest(name): name for name in static.senders}
 
     def read(self, line: str) -> Entry | None:
@@ -40,8 +38,8 @@ class EntryReader:
         number = {key: int(word) for key, word in text.items() if key not in TEXTS and word.isdecimal()}
         said = {key: _unhex(text[key]) for key in TEXTS}
         is_user, retried = text["frontend"].endswith(names.USERS), text["placed"] != "-"
-        label = self._request_labels.get(text["flow" if is_user else "peer_flow"])
-        destination = self._labels.get(text["placed"] if retried else text["backend"].partition(".")[0])
+        label = self._labels.get(text["flow" if is_user else "peer_flow"])
+        destination = self._destinations.get(text["placed"] if retried else text["backend"].partition(".")[0])
         if destination is None and label is not None and not is_user:
             destination, reason = name_of(None), "turned_away"
         elif destination is None:
@@ -51,7 +49,7 @@ class EntryReader:
         else:
             reason = "forwarded"
         total = agreed(_since(number, "arrived"), number.get("total_ms", 0) / 1000)
-        arrived = datetime.fromtimestamp(number["ended"] / NANO - total, UTC)
+        arrived = datetime.fromtimestamp(number["ended"] / SECONDS - total, UTC)
         return {
             "time": arrived.isoformat(timespec="microseconds").replace("+00:00", "Z"),
             "site": self._site,
@@ -87,7 +85,7 @@ _ENDED_BY = {
 
 
 def _since(number: dict[str, int], start: str) -> float | None:
-    return (number["ended"] - number[start]) / NANO if start in number else None
+    return (number["ended"] - number[start]) / SECONDS if start in number else None
 
 
 def _server_ms(number: dict[str, int]) -> float | None:
@@ -96,7 +94,7 @@ def _server_ms(number: dict[str, int]) -> float | None:
         return None
     body = number.get("body_ms", 0) / 1000
     if "spent" in number:
-        return round(1000 * (number["spent"] / NANO + body), 3)
+        return round(1000 * (number["spent"] / SECONDS + body), 3)
     return round(1000 * agreed(_since(number, "began"), number["answer_ms"] / 1000 + body), 3)
 
 

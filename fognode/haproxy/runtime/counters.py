@@ -18,14 +18,14 @@ class Counters:
 
     def __init__(self, since_us: int) -> None:
         self._since_us = since_us
-        self._request_labels: dict[str, Label] = {}
+        self._labels: dict[str, Label] = {}
         self._destinations: dict[str, Destination | None] = {}
         self._seen: dict[str, dict[Answer, int]] = {}  # by the time at which each worker started
         self._new = Counter[Answer]()
 
-    def wire(self, static: StaticConfig) -> None:
+    def add_names(self, static: StaticConfig) -> None:
         """Earlier names are kept, since an old worker goes on using them."""
-        self._request_labels |= {key_of(label): label for label in static.labels}
+        self._labels |= {key_of(label): label for label in static.labels}
         self._destinations |= by_backend(static)
 
     def read(self, answer: str) -> None:
@@ -34,9 +34,9 @@ class Counters:
         if started is None or f"# table: {TABLE_NAME}," not in answer:
             return
         totals = {
-            Answer(self._request_labels[label], self._destinations[backend], int(digit)): int(requests)
+            Answer(self._labels[label], self._destinations[backend], int(digit)): int(requests)
             for label, backend, counters in re.findall(r"key=(\w+)/(\w+) (.*)", answer)
-            if label in self._request_labels and backend in self._destinations
+            if label in self._labels and backend in self._destinations
             for digit, requests in re.findall(r"gpc(\d)=([1-9]\d*)", counters)
         }
         before = self._seen.get(started, {} if self._seen or int(started) >= self._since_us else totals)

@@ -154,7 +154,7 @@ class HAProxy:
     def _adopt(self, static: StaticConfig) -> None:
         self.config, self._samples = static, [SampleReader(ns) for ns in namespaces(static)]
         self._readers = {backend: reader for reader in self._samples for backend in reader.backends}
-        self._counters.wire(static)
+        self._counters.add_names(static)
 
     def _take_line(self, line: str) -> None:
         """Each line starts with its backend."""

@@ -4,12 +4,10 @@ from collections.abc import Mapping
 
 from fognode.haproxy.names import FALLBACK, Namespace, key_of
 from fognode.haproxy.render.bindings import DICE
-from fognode.haproxy.render.language import (
-    NANO,
-)
 from fognode.haproxy.render.samples import FIELDS, GRPC_FAILURES
 from fognode.haproxy.render.servers import slots_of
 from fognode.model.measurements import Outcome, Sample, Tier, Timing
+from fognode.routing.inputs import SECONDS
 from protocol.names import digest
 
 _UNSUPPORTED = {501, 505}  # these say that the request was wrong
@@ -22,7 +20,7 @@ class SampleReader:
         self._service, self.backends = ns.service.name, self._by_backend.keys()
         self._slots = {slot.name for to in ns.service.pools for slot in slots_of(ns, to)}
         self._by_digest = {digest(name).encode().hex().upper(): name for name in ns.site.senders}
-        self._request_labels = {key_of(label): label for label in ns.service.labels}
+        self._labels = {key_of(label): label for label in ns.service.labels}
         self.last_served = dict[str, tuple[float, float]]()  # when and in how long, by slot
 
     def read(self, line: str, now: float) -> tuple[Sample | None, Timing | None]:
@@ -37,7 +35,7 @@ class SampleReader:
     def _timing(self, text: Mapping[str, str], number: Mapping[str, int]) -> Timing | None:
         """A WebSocket or a stream from the client lasts as long as its user likes, and is not timed."""
         last = text["backend"].partition(".")[0] if text["placed"] == "-" else text["placed"]
-        label, destination = self._request_labels.get(text["flow"]), self._by_backend.get(last)
+        label, destination = self._labels.get(text["flow"]), self._by_backend.get(last)
         if (
             label is None
             or destination is None
@@ -45,7 +43,7 @@ class SampleReader:
             or number.get("status") == 101
         ):
             return None
-        seconds = agreed(number.get("elapsed", 0) / NANO, number.get("total_ms", 0) / 1000)
+        seconds = agreed(number.get("elapsed", 0) / SECONDS, number.get("total_ms", 0) / 1000)
         weight = 1.0 if number.get("trial") else DICE / max(number.get("share", DICE), 1)
         return Timing(label, destination, seconds, weight)
 
@@ -71,14 +69,14 @@ class SampleReader:
         seconds = None if long_lived == 1 or number.get("status") == 101 else _seconds(number)
         if destination is Tier.LOCAL and outcome is Outcome.SERVED and seconds is not None:
             self.last_served[text["server"]] = now, seconds
-        link = number["link"] / NANO if "link" in number and not long_lived and sender != "" else None
+        link = number["link"] / SECONDS if "link" in number and not long_lived and sender != "" else None
         if link is not None and sender is None:
             link = min(link, seconds or 0.0) + number.get("sized", 0) * number.get("body_ms", 0) / 1000
         # HAProxy counts a request from before its backend's rules until before its log line.
         found = max(number.get("found", 0) - (not long_lived), 0)
         left = found if long_lived else max(number.get("present", 0) - number.get("idle", 0), 0)
         return Sample(
-            destination, outcome, seconds, found, left, sender, link, long_lived / NANO, self._service
+            destination, outcome, seconds, found, left, sender, link, long_lived / SECONDS, self._service
         )
 
 
@@ -99,7 +97,7 @@ def _outcome(status: int, grpc_status: int, ending: str) -> Outcome | None:
 
 def _seconds(number: Mapping[str, int]) -> float | None:
     """HAProxy's timers exist once there is an answer."""
-    fine = number["elapsed"] / NANO if "elapsed" in number else None
+    fine = number["elapsed"] / SECONDS if "elapsed" in number else None
     if "answer_ms" not in number:
         return fine
     return agreed(fine, sum(number.get(timer, 0) for timer in ("connect_ms", "answer_ms", "body_ms")) / 1000)
