@@ -43,12 +43,8 @@ class DrainSocket:
     def __init__(
         self, directory: Path, mark: Path, states: Sequence[RoutingState], on_change: Callable[[bool], None]
     ) -> None:
-        self._path, self._mark, self._states, self._on_change = (
-            directory / SOCKET_NAME,
-            mark,
-            states,
-            on_change,
-        )
+        self._path, self._mark = directory / SOCKET_NAME, mark
+        self._states, self._on_change = states, on_change
         self._one_at_a_time, self._ordered_at = asyncio.Lock(), now()
 
     async def start(self, stack: AsyncExitStack) -> None:

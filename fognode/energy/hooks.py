@@ -44,17 +44,14 @@ class HealthCheck:
 
 
 class Hooks:
-    """Commands run in `folder` with no shell, and are not cut short if their caller is cancelled.
-
-    Each method raises SwitchError if it fails.
-    """
+    """Commands run in `folder` with no shell, and are not cut short if their caller is cancelled."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._running: asyncio.Task[str | None] | None = None
 
     async def run(self, key: str, arguments: Sequence[str], seconds: float) -> None:
-        """Run a command, after any that is still running. `key` is what node.toml calls it."""
+        """Run a command after any that is still running, or raise HookError. node.toml calls it `key`."""
         if self._running is not None:
             await asyncio.wait([self._running])
         self._running = asyncio.create_task(_failure(arguments, self._folder, seconds))

@@ -69,7 +69,7 @@ class Label(NamedTuple):
     class_: str
 
 
-DEFAULT_LABEL = Label("default", "default")
+DEFAULT_LABEL = Label(DEFAULT, DEFAULT)
 
 ERRORS = 5  # the first digit of the statuses that count as errors
 

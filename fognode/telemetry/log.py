@@ -14,10 +14,8 @@ NEW_LINK_SECONDS = 10.0  # in which the other end may still be starting, or hear
 class DedupLogger:
     def __init__(self, service: str = DEFAULT) -> None:
         self._service = service
-        self._told, self._due = (
-            dict[Hashable, str](),
-            dict[Hashable, float](),
-        )  # a fault is told once it is due
+        self._told: dict[Hashable, str] = {}
+        self._due: dict[Hashable, float] = {}  # a fault is told once it is due
 
     def log(self, level: int, text: str) -> None:
         log.log(level, "%s", about_service(self._service, text))

@@ -39,9 +39,7 @@ class Metrics:
         self.totals = Counter[Answer]()
         self.histograms = defaultdict[tuple[Label, Destination | None], Histogram](Histogram)
         self._open = defaultdict[Label, _Interval](_Interval)
-        self._closed = deque[
-            tuple[float, Mapping[Label, _Interval]]
-        ]()  # each with the time at which it began
+        self._closed = deque[tuple[float, Mapping[Label, _Interval]]]()  # each with its start
         self._counted_at = now
 
     def time(self, timing: Timing) -> None:

@@ -1,4 +1,4 @@
-"""Where HAProxy finds each input of the routing lookup, and the runtime configuration as its map."""
+"""Where HAProxy finds each input of the routing rule, and the runtime configuration as its map."""
 
 import math
 from collections.abc import Mapping, Sequence
