@@ -76,9 +76,9 @@ class _Site:
         return (self._rtts[to] if isinstance(to, str) else 0.0) + server._wait(now) + server._capacity.seconds
 
     def send(self, class_name: str, work: float, now: float) -> None:
-        if (
-            to := self._place(class_name, now, only_look=not self._is_capped)
-        ) is not None and to is not Tier.CLOUD:
+        # Placing a request changes only the cap's bucket here, so a site with no cap need only look.
+        to = self._place(class_name, now, only_look=not self._is_capped)
+        if to is not None and to is not Tier.CLOUD:
             server = self._servers[to]
             if server is not self and server._is_capped:
                 server._proxy.admit(now, may_turn_away=False)
