@@ -58,7 +58,8 @@ def resolve(node: NodeConfig, path: Path) -> Configuration:
             raise InputError(f"{path}: {about_service(table.name, str(error))}") from None
         stated = _stated(values, table)
         if proxy and values.proxy:
-            classes = [(each.match, each.demand(stated.has_cloud)) for each in table.all_classes]
+            deadline_ms = values.proxy.deadline_ms
+            classes = [(each.match, each.demand(stated.has_cloud, deadline_ms)) for each in table.all_classes]
             try:
                 proxy = with_service(proxy, values.proxy, path, table.name, table.match, classes)
             except InputError as error:
@@ -114,7 +115,8 @@ def _stated(node: NodeConfig, table: ServiceTable) -> Stated:
     if not has_cloud:  # a refusal takes its place, which is free, and whose cost follows the service's time
         values["cloud_price"] = values["cloud_j"] = guesses["cloud_rtt_ms"] = 0.0
     # The first release's coordinator knows no classes, so a site that names nothing tells it of none.
-    classes = table.all_classes if table.classes or table.name != DEFAULT else ()
+    deadline_ms = node.proxy.deadline_ms if node.proxy else None
+    classes = table.all_classes if table.classes or table.name != DEFAULT or deadline_ms else ()
     return Stated(
         site=Site(**values),
         unknown=frozenset(guesses if node.proxy else ()),
@@ -124,7 +126,7 @@ def _stated(node: NodeConfig, table: ServiceTable) -> Stated:
         has_service=has_service,
         has_cloud=has_cloud,
         cloud_has_key=node.proxy is not None and node.proxy.cloud_key_file is not None,
-        demands=tuple(own.demand(has_cloud) for own in classes),
+        demands=tuple(own.demand(has_cloud, deadline_ms) for own in classes),
         unknown_classes=frozenset(own.name for own in classes if own.arrival_rate is None),
         link_prices={link.node: link.price for link in node.links if link.price},
     )

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Struct
 
-from fognode.model.demand import REFUSAL_MS, Demand
+from fognode.model.demand import REFUSAL_MS, Deadline, Demand
 from fognode.model.site import Milliseconds, Price, Rate
 
 MOST_HOSTS = 256
@@ -50,15 +50,18 @@ class ClassTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     neighbours: bool = True
     cloud: bool = True
     refusal_ms: Milliseconds = REFUSAL_MS
+    deadline_ms: Deadline | None = None
 
     @property
     def match(self) -> "Match":
         name, _, value = (self.header or "").partition(":")
         return Match((), self.path_prefix or "", name.strip().lower(), value.strip().lower())
 
-    def demand(self, has_cloud: bool) -> Demand:
+    def demand(self, has_cloud: bool, deadline_ms: float | None) -> Demand:
+        """`deadline_ms` is the service's."""
         values = {key: getattr(self, key) for key in Demand.__struct_fields__}
         values.update(arrival_rate=self.arrival_rate or 0.0, cloud=self.cloud and has_cloud)
+        values.update(deadline_ms=self.deadline_ms or deadline_ms)
         return Demand(**values)
 
 

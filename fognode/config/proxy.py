@@ -13,7 +13,7 @@ from fognode.config.addresses import Address, is_plain_path, parse_address
 from fognode.config.cloud import NOT_LET_IN, CloudKey, cloud_key, split_path
 from fognode.config.matching import Match
 from fognode.config.sessions import Carrier, Carriers, carriers
-from fognode.model.demand import Demand
+from fognode.model.demand import Deadline, Demand
 from fognode.model.measurements import Destination, Label, Tier
 from protocol.errors import InputError
 from protocol.names import DEFAULT
@@ -68,6 +68,7 @@ class ProxyTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     health_path: UrlPath | None = None
     health_status: Statuses | int | tuple[int, ...] | None = None
     timeout_ms: Timeout = 30_000
+    deadline_ms: Deadline | None = None
     health_timeout_ms: Timeout = 2_000
     certificate: File | None = None
     trusted_proxies: Networks = ()
@@ -268,10 +269,11 @@ def with_service(
             cloud = cloud._replace(host=cloud.authority)
     elif table.cloud_key_file and not static.gateway_timeout_ms:
         raise InputError(f"{file}: proxy.cloud_key_file has no cloud to be sent to; give cloud too")
+    everyone = Demand(arrival_rate=0.0, cloud=table.cloud is not None, deadline_ms=table.deadline_ms)
     service = ProxiedService(
         name=name,
         match=match,
-        classes=tuple(classes or [(_EVERYTHING, Demand(arrival_rate=0.0, cloud=table.cloud is not None))]),
+        classes=tuple(classes or [(_EVERYTHING, everyone)]),
         server=pool("service", table.service, table.service_ca, None),
         cloud=cloud,
         protocol=table.protocol,

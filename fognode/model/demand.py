@@ -1,13 +1,19 @@
 """A class of traffic at one site: how much of it there is, and where it may be served."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
-from msgspec import Struct, field, structs
+from msgspec import Meta, Struct, field, structs
 
 from fognode.model.site import Milliseconds, Price, Rate, Site, without_server
 from protocol.names import DEFAULT
 
 REFUSAL_MS = 10_000.0
+LONGEST_DEADLINE_MS = 86_400_000
+
+Deadline = Annotated[
+    float, Meta(ge=1, le=LONGEST_DEADLINE_MS, description="milliseconds, from 1 up to a day, such as 500")
+]
 
 
 class Demand(Struct, frozen=True, kw_only=True):
@@ -21,6 +27,7 @@ class Demand(Struct, frozen=True, kw_only=True):
     neighbours: bool = True
     cloud: bool = True
     refusal_ms: Milliseconds = REFUSAL_MS  # what a refusal counts as, where `cloud` is false
+    deadline_ms: Deadline | None = None  # from its arrival at its site, after which an answer is useless
 
     @property
     def longest_link_ms(self) -> float:
