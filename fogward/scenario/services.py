@@ -8,7 +8,7 @@ from typing import Any
 
 from msgspec import structs
 
-from fognode.model.demand import Demand
+from fognode.model.demand import LONGEST_DEADLINE_MS, Demand
 from fognode.model.limits import limit_warnings
 from fognode.model.site import SERVER_FIELDS, Site, without_server
 from fogward.scenario.fields import Field, fields_of, positions, sites_named, stated
@@ -73,6 +73,24 @@ def assembled(scenario: Scenario, services: Sequence[Service]) -> Scenario:
         for site, *parts in zip(scenario.sites, *(service.sites for service in services), strict=True)
     )
     return replace(scenario, sites=sites, services=tuple(services))
+
+
+def with_deadline(scenario: Scenario, ms: float) -> Scenario:
+    """`scenario` with this deadline for every class that has none. With no services, it gains the default."""
+    if not 1 <= ms <= LONGEST_DEADLINE_MS:
+        raise InputError(f"the deadline is {ms:g} ms; give milliseconds, from 1 up to a day, such as 500")
+    unclassed = tuple((Demand(arrival_rate=site.arrival_rate),) for site in scenario.sites)
+    services = [
+        replace(
+            service,
+            demands=tuple(
+                tuple(structs.replace(own, deadline_ms=own.deadline_ms or float(ms)) for own in demands)
+                for demands in service.demands
+            ),
+        )
+        for service in scenario.services or [Service(DEFAULT, scenario.sites, unclassed)]
+    ]
+    return replace(scenario, services=tuple(services))
 
 
 class _Reader:
