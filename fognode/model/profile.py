@@ -28,6 +28,7 @@ class Profile(Struct, frozen=True, kw_only=True):
     has_cloud: bool = True  # if not, what no server takes is refused
     link_prices: dict[str, float] = {}  # of the links from `sources` that are not free
     target_rtt_ms: dict[str, float] = {}  # of the links to `targets`, where a class limits the round trip
+    late_links: dict[str, frozenset[str]] = {}  # by class, the `targets` that cannot make its deadline
 
     @property
     def unlinked_peers(self) -> tuple[str, ...]:
@@ -44,7 +45,7 @@ class Profile(Struct, frozen=True, kw_only=True):
     def idle(self) -> "Profile":
         """The node with no demand and no server: its part in the default service if it has only others."""
         site = structs.replace(without_server(self.site), arrival_rate=0.0)
-        return structs.replace(self, site=site, demands=(), target_rtt_ms={})
+        return structs.replace(self, site=site, demands=(), target_rtt_ms={}, late_links={})
 
     @property
     def open_classes(self) -> tuple[TrafficClass, ...]:
@@ -64,6 +65,8 @@ class Profile(Struct, frozen=True, kw_only=True):
 
     def allows(self, demand: Demand, target: str) -> bool:
         """Whether a class may cross the link to `target`. A link of unknown length is past any limit."""
+        if target in self.late_links.get(demand.name, ()):
+            return False
         return self.target_rtt_ms.get(target, NO_LINK_MS) <= demand.longest_link_ms
 
     def demands_named(self, names: Sequence[str]) -> list[Demand]:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fognode.model.cost import OFFERED_SHARE, CostCurve, money_cost
-from fognode.model.demand import Demand, class_nodes
+from fognode.model.deadlines import charged_nodes
+from fognode.model.demand import Demand
 from fognode.model.power import Power
 from fognode.model.site import Site
 from protocol.names import DEFAULT
@@ -21,7 +22,7 @@ class Standalone:
 
     def __init__(self, site: Site, objective: Objective, demands: Sequence[Demand] = ()) -> None:
         self.objective = objective
-        nodes, names = class_nodes(site, demands), [demand.name for demand in demands] or [DEFAULT]
+        nodes, names = charged_nodes(site, demands), [demand.name for demand in demands] or [DEFAULT]
         curve, cloud = CostCurve.of([site], objective), cloud_cost(nodes, objective)
         loads = stand_alone_load(nodes, objective, classes=Classes([len(nodes)]))
         self.loads = {names[node]: float(loads[node]) for node in np.argsort(-cloud, kind="stable")}

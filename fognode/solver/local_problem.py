@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from fognode.model.cost import OFFERED_SHARE, CostCurve, money_cost
-from fognode.model.demand import Demand, class_nodes
+from fognode.model.deadlines import charged_nodes
+from fognode.model.demand import Demand
 from fognode.model.profile import Profile
 from fognode.model.site import Site
 from fognode.model.standalone import cloud_cost
@@ -54,7 +55,7 @@ class LocalProblem:
         total_demand: float,
     ) -> Self:
         """One site's: a link to its server from each of `sources`, then each class's to the cloud."""
-        nodes = class_nodes(profile.site, demands)
+        nodes = charged_nodes(profile.site, demands)
         sizes, clouds = np.ones(len(nodes), np.intp), [0.0] * len(nodes)
         sizes[0] += len(sources)
         rtt_ms = np.array([*map(profile.rtt_ms, sources), *clouds])

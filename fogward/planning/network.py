@@ -1,21 +1,21 @@
 """One service of a scenario as the maths sees it, with every node's private values in one place."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import numpy as np
 
 from coordinator.solver.plan import Flow, NodePlan, flows_of
-from fognode.model.demand import Demand, class_nodes
+from fognode.model.deadlines import charged_nodes
+from fognode.model.demand import class_nodes
 from fognode.model.power import Power
 from fognode.model.standalone import stand_alone_load
 from fognode.solver.local_problem import LocalProblem
-from fogward.scenario.model import Links, Scenario, Service
+from fogward.scenario.deadlines import UNCLASSED, Crossings, timely_service
+from fogward.scenario.model import Scenario, Service
 from protocol.names import DEFAULT
-from protocol.solver.arrays import Floats, Indices
+from protocol.solver.arrays import Floats
 from protocol.solver.rounds import Classes, Layout, Objective
-
-_UNCLASSED = (Demand(arrival_rate=0.0),)  # the one class, with no limits, of a site that names none
 
 
 class Network:
@@ -27,18 +27,21 @@ class Network:
     def __init__(self, scenario: Scenario, service: Service | None = None) -> None:
         if service is None:
             (service,) = scenario.each_service()
+        service = timely_service(scenario.links, service)
         self.service, self.sites = service, service.sites
         self.names = [site.id for site in self.sites]
-        each = zip(self.sites, service.demands, strict=True)
+        each = list(zip(self.sites, service.demands, strict=True))
         self.nodes = [node for site, demands in each for node in class_nodes(site, demands)]
-        self._demands = [demand for demands in service.demands for demand in demands or _UNCLASSED]
+        self._charged = [node for site, demands in each for node in charged_nodes(site, demands)]
+        self._demands = [demand for demands in service.demands for demand in demands or UNCLASSED]
         demand = np.array([node.arrival_rate for node in self.nodes], dtype=float)
         self.total_demand = float(demand.sum())
         classes = Classes(
             [len(own) or 1 for own in service.demands], [not own.cloud for own in self._demands]
         )
         if scenario.services:
-            source, link = _allowed(scenario.links, classes, self._demands, service)
+            pairs = Crossings(scenario.links, service)
+            source, link = pairs.node[pairs.is_open], pairs.link[pairs.is_open]
         else:
             source, link = scenario.links.source, np.arange(len(scenario.links))
         self.layout = Layout(demand, source, scenario.links.target[link], classes)
@@ -54,7 +57,7 @@ class Network:
     def local_problem(self, objective: Objective) -> LocalProblem:
         """Every node's private side."""
         return LocalProblem(
-            self.nodes, self.layout, self._rtt_ms, objective, self.total_demand, self._link_price
+            self._charged, self.layout, self._rtt_ms, objective, self.total_demand, self._link_price
         )
 
     @cached_property
@@ -87,7 +90,7 @@ class Network:
     def without_forwarding(self, objective: Objective) -> Floats:
         """The plan in which each site chooses only between its own server and the cloud."""
         layout, site = self.layout, self.layout.classes.site
-        local = stand_alone_load(self.nodes, objective, self.total_demand, layout.classes)
+        local = stand_alone_load(self._charged, objective, self.total_demand, layout.classes)
         flow: Floats = np.where(site[layout.source] == site[layout.owner], local[layout.source], 0.0)
         flow[layout.cloud] = layout.demand - local
         return flow
@@ -98,9 +101,7 @@ class Network:
         flows = flows_of(self.layout, self.names, self.service.name, class_names, flow)
         if not any(self.service.demands):
             return flows
-        return [
-            each for each, demand in zip(flows, self._demands, strict=True) if demand is not _UNCLASSED[0]
-        ]
+        return [each for each, demand in zip(flows, self._demands, strict=True) if demand is not UNCLASSED[0]]
 
     def flow_of(self, plan: Mapping[str, NodePlan]) -> Floats:
         """The per-link form of a plan that is given by site, for a service with no classes."""
@@ -117,14 +118,3 @@ class Network:
         flow = np.array([own[source].to.get(ids[server], 0.0) for source, server in ends])
         flow[layout.cloud] = [each.cloud + each.refused for each in own]
         return flow
-
-
-def _allowed(
-    links: Links, classes: Classes, demands: Sequence[Demand], service: Service
-) -> tuple[Indices, Indices]:
-    """Each pair of a node and a link that is within the node's limits and ends where the service runs."""
-    runs = np.array([site.service_rate > 0 for site in service.sites])
-    node, link = classes.crossing(links.source)
-    longest_ms = np.array([demand.longest_link_ms for demand in demands])
-    within = runs[links.target[link]] & (links.rtt_ms[link] <= longest_ms[node])
-    return node[within], link[within]

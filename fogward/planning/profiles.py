@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from fognode.model.profile import Profile
+from fogward.scenario.deadlines import late_links, timely_service
 from fogward.scenario.model import Scenario, Service
 from protocol.messages import Privacy
 from protocol.names import DEFAULT
@@ -24,10 +25,11 @@ def deal_profiles(
     scenario: Scenario, privacy: Privacy, public_keys: Mapping[str, bytes], service: Service | None = None
 ) -> list[Profile]:
     """A node learns the round trip and price of each link into it. Of a link out of it, it learns the round
-    trip only if one of its classes limits that. Without `service`, a site's services are taken as one.
+    trip only if one of its classes limits that, and which deadlines it misses but not by how much. Without
+    `service`, a site's services are taken as one.
     """
     names, links = [site.id for site in scenario.sites], scenario.links
-    service = service or Service(DEFAULT, scenario.sites, ((),) * len(names))
+    service = timely_service(links, service or Service(DEFAULT, scenario.sites, ((),) * len(names)))
     sources: list[dict[str, float]] = [{} for _ in names]
     targets: list[dict[str, float]] = [{} for _ in names]
     prices: list[dict[str, float]] = [{} for _ in names]
@@ -42,7 +44,8 @@ def deal_profiles(
         if price:
             prices[target][names[source]] = price
     sealed = privacy == "sealed"
-    each = zip(service.sites, service.demands, sources, targets, prices, _ring(names), strict=True)
+    late = late_links(links, service)
+    each = zip(service.sites, service.demands, sources, targets, prices, _ring(names), late, strict=True)
     return [
         Profile(
             site=site,
@@ -54,8 +57,9 @@ def deal_profiles(
             demands=demands,
             link_prices=priced,
             target_rtt_ms=out if any(demand.max_rtt_ms is not None for demand in demands) else {},
+            late_links=too_slow,
         )
-        for site, demands, into, out, priced, ring in each
+        for site, demands, into, out, priced, ring, too_slow in each
     ]
 
 

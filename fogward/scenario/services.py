@@ -11,6 +11,7 @@ from msgspec import structs
 from fognode.model.demand import LONGEST_DEADLINE_MS, Demand
 from fognode.model.limits import limit_warnings
 from fognode.model.site import SERVER_FIELDS, Site, without_server
+from fogward.scenario.deadlines import deadline_warnings
 from fogward.scenario.fields import Field, fields_of, positions, sites_named, stated
 from fogward.scenario.folder import TableFile
 from fogward.scenario.model import Scenario, Service
@@ -63,7 +64,7 @@ def with_services(
     services = [_service(name, serverless, servers[name], demands[name]) for name in reader.names]
     for service in services:
         warnings += [f"service {service.name}: {text}" for text in _service_warnings(service)]
-    return replace(assembled(scenario, services), warnings=tuple(warnings))
+    return _warned_of_deadlines(replace(assembled(scenario, services), warnings=tuple(warnings)))
 
 
 def assembled(scenario: Scenario, services: Sequence[Service]) -> Scenario:
@@ -90,7 +91,21 @@ def with_deadline(scenario: Scenario, ms: float) -> Scenario:
         )
         for service in scenario.services or [Service(DEFAULT, scenario.sites, unclassed)]
     ]
-    return replace(scenario, services=tuple(services))
+    earlier = set(_deadline_warnings(scenario))
+    kept = tuple(text for text in scenario.warnings if text not in earlier)
+    return _warned_of_deadlines(replace(scenario, services=tuple(services), warnings=kept))
+
+
+def _warned_of_deadlines(scenario: Scenario) -> Scenario:
+    return replace(scenario, warnings=(*scenario.warnings, *_deadline_warnings(scenario)))
+
+
+def _deadline_warnings(scenario: Scenario) -> list[str]:
+    return [
+        f"service {service.name}: {text}"
+        for service in scenario.services
+        for text in deadline_warnings(scenario.links, service)
+    ]
 
 
 class _Reader:
