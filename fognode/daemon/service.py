@@ -12,6 +12,7 @@ from fognode.connection.shell import ServiceShell
 from fognode.control.routes import Routes
 from fognode.energy.controller import Situation, SleepController, sleep_settings
 from fognode.energy.farewell import Farewell
+from fognode.model.deadlines import LateLinks, never_idle, timely_class, timely_site
 from fognode.model.limits import limit_warnings
 from fognode.model.measurements import Sample, Stats, Tier
 from fognode.model.power import may_sleep
@@ -34,6 +35,7 @@ class Service:
         self._machine, self._changed, self._state_file = shell.machine, changed, config.state_file
         self._events, self._read, self._samples = Events(name), asyncio.Event(), 0
         self.farewell, self._live_sessions = Farewell(), 0
+        self._late_links = LateLinks()
         settings = sleep_settings(config.services[name].values, config.path.parent, self._proxy_health)
         self.sleep = SleepController(settings, self._situation, self._tell_planner) if settings else None
         self.configure(config)
@@ -109,17 +111,24 @@ class Service:
     def _tell_planner(self) -> None:
         stated, sleep = self._profile, self.sleep.machine if self.sleep else None
         site, round_trips, ejected = self.state.offered_site, self.state.planned_rtt_ms, self.state.ejected
+        demands = tuple(never_idle(timely_class(site, own)) for own in self.state.own.demands)
+        site = timely_site(site, (own.deadline_ms for own in demands if own.deadline_ms))
+        server_ms = {name: self._idle_ms_at(name) for name in stated.targets if name in round_trips}
         told = structs.replace(
             stated,
             site=structs.replace(site, max_load=0.0) if sleep and sleep.withheld else site,
             sources={name: round_trips.get(name, rtt_ms) for name, rtt_ms in stated.sources.items()},
             targets=tuple(name for name in stated.targets if name not in ejected),
+            late_links=self._late_links.review(demands, round_trips, server_ms),
         )
-        self.shell.update(
-            told.with_demands(self.state.own.demands, round_trips), sleep is None or sleep.available
-        )
+        self.shell.update(told.with_demands(demands, round_trips), sleep is None or sleep.available)
         if self._machine.available != self.state.is_available:
             self.follow_plan()
+
+    def _idle_ms_at(self, neighbour: str) -> float:
+        """What one of this site's requests takes at a neighbour's idle server, or 0 if it has not said."""
+        capacity = self.state.upstreams[neighbour].capacity
+        return 1000 * capacity.seconds * self.state.exchange.rates.get(neighbour, 1.0) if capacity else 0.0
 
     async def _keep_remembering(self) -> None:
         written = None
