@@ -3,7 +3,7 @@
 import numpy as np
 
 from fognode.model.erlang import Pools
-from protocol.solver.arrays import Floats, Indices
+from protocol.solver.arrays import Floats, Indices, ratio
 
 
 class Queues:
@@ -33,6 +33,23 @@ class Queues:
             offered = load[self._pooled] * self._service_time
             backlog[self._pooled] = offered + np.exp(self._pools.waiting(offered).log) * (offered > 0)
         return self.gain * backlog
+
+    def share_within(self, load: Floats, seconds: Floats) -> Floats:
+        """The share of requests whose response takes at most `seconds`, first come first served.
+
+        A request works at the rate ν = μ / c, and with Erlang's probability C first waits at θ = μ − x:
+
+            P(response > t) = e^(−νt) + C ν (e^(−νt) − e^(−θt)) / (θ − ν)
+
+        A server that batches is taken to be `gain` times as slow throughout, which is exact for the mean.
+        """
+        time = np.maximum(seconds, 0.0) / self.gain
+        work, spare = self.service_rate / self.workers, self.service_rate - load
+        waits = ratio((self.backlog(load) / self.gain - load / work) * spare, load)
+        apart = np.abs(spare - work) * time
+        between = np.exp(-np.minimum(work, spare) * time) * ratio(-np.expm1(-apart), apart, 1.0)
+        share: Floats = np.clip(-np.expm1(-work * time) - waits * work * time * between, 0.0, 1.0)
+        return share
 
     def slopes(self, load: Floats) -> tuple[Floats, Floats]:
         """q′(x), the delay that one more request adds to all, and q″(x)."""

@@ -47,6 +47,9 @@ STOPPED_SHORT = 3
     help="What one unit of the price of a million requests is worth in response time.",
 )
 @click.option(
+    "--deadline-ms", type=float, metavar="MS", help="Give this deadline to every class that has none."
+)
+@click.option(
     "--privacy",
     type=click.Choice(["standard", "sealed"]),
     help="sealed hides flows and prices from the coordinator.  [default: standard]",
@@ -74,6 +77,7 @@ def run(
     folder: Path | None,
     processes: int | None,
     in_process: bool,
+    deadline_ms: float | None,
     report: Path | None,
     json_target: str | None,
     **options: Any,
@@ -96,12 +100,15 @@ def run(
     from fogward.planning.report import write_report
     from fogward.scenario.generate import generated_city
     from fogward.scenario.reader import load_scenario
+    from fogward.scenario.services import with_deadline
 
     if in_process and processes is not None:
         raise InputError("--processes has no effect with --in-process; give one or the other")
     if report is not None:
         check_writable(report)
     scenario = generated_city() if folder is None else load_scenario(folder)
+    if deadline_ms is not None:
+        scenario = with_deadline(scenario, deadline_ms)
     warn(scenario.warnings)
     with RunProgress(len(scenario.sites)) as progress:
         if in_process:

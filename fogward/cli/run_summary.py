@@ -1,12 +1,13 @@
 """What `fogward run` prints for a person."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from rich.console import Console
 from rich.table import Table
 
 from coordinator.solver.plan import ClassTotal, class_totals
+from fogward.planning.problem import Problem
 from fogward.planning.result import PoweredNode, Result
 from fogward.scenario.model import Scenario
 
@@ -32,6 +33,8 @@ def show_summary(console: Console, scenario: Scenario, result: Result) -> None:
     facts.add_row("Mean response", _response(result))
     if any(total.refused for total in totals):
         facts.add_row("", "in which each refused request counts as its refusal_ms")
+    if result.in_time_share is not None:
+        facts.add_row("In time", f"{result.in_time_share:.1%} of the requests that have a deadline")
     if result.total_w is not None:
         facts.add_row("Energy", _energy(result))
     if result.price_per_million:
@@ -46,7 +49,7 @@ def show_summary(console: Console, scenario: Scenario, result: Result) -> None:
     console.print(facts)
     if scenario.services:
         console.print()
-        console.print(_classes(totals))
+        console.print(_classes(totals, _in_time(scenario, result)))
     if any(plan.load > 0 for plan in result.nodes.values()):
         console.print()
         console.print(_busiest(scenario, result))
@@ -81,15 +84,26 @@ def _destinations(totals: Sequence[ClassTotal], demand: float) -> str:
     return ", ".join(f"{rate / demand:.1%} {where}" for where, rate in parts if rate or where != "refused")
 
 
-def _classes(totals: Sequence[ClassTotal]) -> Table:
+def _in_time(scenario: Scenario, result: Result) -> dict[tuple[str, str], str]:
+    """The share of each class that has a deadline, by service and class."""
+    if result.in_time_share is None:
+        return {}
+    problem = Problem(scenario)
+    rates = problem.in_time(problem.per_link(result.flows))
+    return {key: f"{timely / asked:.1%}" for key, (timely, asked) in rates.items()}
+
+
+def _classes(totals: Sequence[ClassTotal], in_time: Mapping[tuple[str, str], str]) -> Table:
     table = Table(box=None, pad_edge=False, header_style="dim")
     for heading in ("Service", "Class"):
         table.add_column(heading, overflow="fold")
-    for heading in ("Demand", "On site", "Neighbours", "Cloud", "Refused"):
+    for heading in ("Demand", "On site", "Neighbours", "Cloud", "Refused", *["In time"] * bool(in_time)):
         table.add_column(heading, justify="right", no_wrap=True)
     for total in totals:
         rates = _rates(total)
-        table.add_row(total.service, total.class_name, *(f"{rate:,.1f}" for rate in (sum(rates), *rates)))
+        cells = [f"{rate:,.1f}" for rate in (sum(rates), *rates)]
+        share = [in_time.get((total.service, total.class_name), "")] * bool(in_time)
+        table.add_row(total.service, total.class_name, *cells, *share)
     return table
 
 

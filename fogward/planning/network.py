@@ -14,7 +14,7 @@ from fognode.solver.local_problem import LocalProblem
 from fogward.scenario.deadlines import UNCLASSED, Crossings, timely_service
 from fogward.scenario.model import Scenario, Service
 from protocol.names import DEFAULT
-from protocol.solver.arrays import Floats
+from protocol.solver.arrays import Floats, sum_by
 from protocol.solver.rounds import Classes, Layout, Objective
 
 
@@ -76,6 +76,23 @@ class Network:
         spent = layout.load(flow) @ [node.serve_price for node in self.nodes]
         spent += flow[layout.cloud] @ [node.cloud_price for node in self.nodes]
         return self.per_request(float(spent if self._link_price is None else spent + flow @ self._link_price))
+
+    def in_time(self, flow: Floats) -> dict[str, tuple[float, float]]:
+        """For each class, the requests/s that are answered within a deadline, and all that have one."""
+        layout, deadline_ms = self.layout, np.array([own.deadline_ms or 0.0 for own in self._demands])
+        used = np.flatnonzero(flow * layout.queued * deadline_ms[layout.source])
+        source, server = layout.source[used], layout.owner[used]
+        left = (deadline_ms[source] - self._rtt_ms[used]) / 1000
+        share = self._response_only.curve.queues.take(server).share_within(layout.load(flow)[server], left)
+        # A cloud that is too slow has been closed, so whatever reaches one is in time.
+        in_cloud = flow[layout.cloud] * ~layout.classes.refusable
+        answered = in_cloud + sum_by(source, flow[used] * share, layout.nodes)
+        rates: dict[str, tuple[float, float]] = {}
+        for own, rate in zip(self._demands, answered.tolist(), strict=True):
+            if own.deadline_ms and own.arrival_rate:
+                timely, asked = rates.get(own.name, (0.0, 0.0))
+                rates[own.name] = timely + rate, asked + own.arrival_rate
+        return rates
 
     def allows(self, flow: Floats) -> bool:
         """Whether a plan keeps every server within its limits."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from coordinator.solver.plan import Flow, NodePlan, summed
 from fognode.model.power import draws_power, has_power_figures
 from fogward.planning.network import Network
+from fogward.scenario.deadlines import has_deadlines
 from fogward.scenario.model import Scenario
 from protocol.errors import InputError
 from protocol.solver.arrays import Flags, Floats
@@ -43,6 +44,15 @@ class Problem:
 
     def price_per_million(self, plans: Plans) -> float:
         return self._mean_of(Network.price_per_million, plans) if self.has_prices else 0.0
+
+    def in_time(self, plans: Plans) -> dict[tuple[str, str], tuple[float, float]]:
+        """By service and class, the requests/s that are answered within a deadline, and all that have one."""
+        return {
+            (network.service.name, name): rates
+            for network, flow in self.each(plans)
+            if has_deadlines(network.service)
+            for name, rates in network.in_time(flow).items()
+        }
 
     def allows(self, plans: Plans) -> bool:
         return all(network.allows(flow) for network, flow in self.each(plans))

@@ -51,6 +51,7 @@ class Result(Struct, kw_only=True, omit_defaults=True):
     gap: float
     without_forwarding_ms: float
     objective_ms: float | None = None  # what was minimised; with it, the bound and the gap refer to it
+    in_time_share: float | None = None  # of the requests that have a deadline. A refusal is not in time
     total_w: float | None = None  # servers and cloud
     cloud_w: float | None = None
     joules_per_request: float | None = None
@@ -113,6 +114,8 @@ def make_result(problem: Problem, options: Options, plans: Plans, outcome: Outco
     )
     if _has_objective(problem) or options.model != "mean" or options.cost_weight > 0:
         result.objective_ms = outcome.history[-1].cost_ms + problem.user_rtt_ms
+    if rates := problem.in_time(plans).values():
+        result.in_time_share = min(sum(timely for timely, _ in rates) / sum(asked for _, asked in rates), 1.0)
     if problem.has_power_figures:
         server_w, result.cloud_w = (float(watts.sum()) for watts in problem.watts(plans))
         result.total_w = server_w + result.cloud_w
