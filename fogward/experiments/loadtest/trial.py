@@ -15,7 +15,7 @@ import numpy as np
 from msgspec import structs
 
 from fognode.haproxy.runtime.process import find_haproxy
-from fognode.model.demand import Demand
+from fognode.model.demand import LONGEST_DEADLINE_MS, Demand
 from fognode.model.site import Site
 from fogward.experiments.demo.users import Call, Reply, send_all
 from fogward.experiments.loadtest.baselines import balancing_configuration, split_configuration
@@ -198,6 +198,7 @@ def _slowed_class(number: int, demand: Demand, factor: float) -> Demand:
         cloud_rtt_ms=None,
         max_rtt_ms=None if demand.max_rtt_ms is None else demand.max_rtt_ms * factor,
         refusal_ms=demand.refusal_ms * factor,
+        deadline_ms=demand.deadline_ms and min(max(demand.deadline_ms * factor, 1.0), LONGEST_DEADLINE_MS),
     )
 
 
