@@ -1,7 +1,8 @@
 """Each contender writes its settings into the track's folder, and gives the commands that start it.
 
 Every one has a proxy at each site, and reaches a neighbour through that site's proxy, so that a proxy sees
-all of its own server's queue. Every one ejects a server that fails.
+all of its own server's queue. Every one ejects a server that fails. On a course with deadlines there is no
+cloud, and the rivals refuse what they would have sent there.
 """
 
 import json
@@ -12,8 +13,9 @@ from typing import Any
 
 import tomli_w
 
+from benchmarks.race.courses import CLASS_HEADER
 from benchmarks.race.track import Track
-from benchmarks.race.tuning import Tuned, script_terms
+from benchmarks.race.tuning import Tuned, longest_estimate, script_terms
 from coordinator.membership.enrolment import enrolled_text
 from fognode.config.addresses import Address
 from fognode.haproxy.render.language import section
@@ -21,9 +23,9 @@ from fognode.haproxy.runtime.process import find_haproxy
 from fogward.experiments.demo.service import HEALTH_PATH
 from fogward.experiments.loadtest.processes import free_address
 from fogward.experiments.simulation.engine import paths_of
-from fogward.experiments.simulation.policies import Policies
 from fogward.experiments.simulation.variety import INSTRUCTION_BYTES
 from protocol.keys import KeyPair
+from protocol.names import DEFAULT
 
 Commands = Iterator[list[str]]
 
@@ -31,6 +33,7 @@ _TIMEOUTS = (f"timeout {what} 30s" for what in ("connect", "client", "server"))
 _HAPROXY = section("global", ["nbthread 1", "maxconn 4000"]) + section(
     "defaults", ["mode http", "http-reuse always", "option http-no-delay", *_TIMEOUTS]
 )
+_REFUSE = "http-request return status 503 hdr Retry-After 1"
 
 
 def _write(track: Track, name: str, text: str) -> str:
@@ -41,7 +44,7 @@ def _write(track: Track, name: str, text: str) -> str:
 def fogward(
     track: Track, _: Tuned | None = None, rtt_ms: float | None = None, cloud_rtt_ms: Sequence[float] = ()
 ) -> Commands:
-    """In the race it is given addresses, and nothing else. `cloud_rtt_ms` is for the first few sites."""
+    """In the race it is given only addresses and deadlines. `cloud_rtt_ms` is for the first few sites."""
     names, command = [site.id for site in track.course.scenario.sites], [sys.executable, "-m", "fogward"]
     keys, hub = {name: KeyPair.generate() for name in (*names, "coordinator")}, str(free_address())
     for name, pair in keys.items():
@@ -53,7 +56,7 @@ def fogward(
     distance = {} if rtt_ms is None else {"rtt_ms": rtt_ms}
     for name, lane in zip(names, track.lanes, strict=True):
         addresses = {key: str(getattr(lane, key)) for key in ("listen", "peer_listen", "service", "cloud")}
-        node = {
+        node: dict[str, Any] = {
             "id": name,
             "coordinator": hub,
             "coordinator_key": keys["coordinator"].public.hex(),
@@ -66,19 +69,28 @@ def fogward(
             ],
             "proxy": addresses | {"health_path": HEALTH_PATH, "directory": name},
         }
+        if track.course.deadlines:
+            _give_deadlines(node, track.course.deadlines)
         file = _write(track, f"{name}.toml", tomli_w.dumps(node))
         yield from ([*command, role, "--config", file] for role in ("proxy", "node"))
 
 
+def _give_deadlines(node: dict[str, Any], deadlines: dict[str, int]) -> None:
+    del node["proxy"]["cloud"]
+    (_, node["proxy"]["deadline_ms"]), *others = deadlines.items()
+    classes = [{"name": name, "header": f"{CLASS_HEADER}: {name}", "deadline_ms": ms} for name, ms in others]
+    if classes:
+        node["services"] = [{"name": DEFAULT, "classes": classes}]
+
+
 def haproxy(track: Track, tuned: Tuned) -> Commands:
     """`leastconn` or `first`, with a `maxconn` and a weight for each server. The cloud takes the rest."""
-    policies = Policies(track.course.scenario)
-    for site, (lane, paths) in enumerate(zip(track.lanes, paths_of(track.course.scenario), strict=True)):
+    for site, (lane, members) in enumerate(zip(track.lanes, tuned.backends, strict=True)):
         watched = "check inter 5s observe layer7 error-limit 3 on-error mark-down"
         servers = [
             f"server site{path.target} {lane.neighbours.get(path.target, lane.service)} "
             f"weight {weight} maxconn {limit} {watched}"
-            for path, weight, limit in policies.members(paths, tuned.balancing)
+            for path, weight, limit in members
         ]
         text = [
             _HAPROXY,
@@ -95,7 +107,7 @@ def haproxy(track: Track, tuned: Tuned) -> Commands:
                 "backend fog",
                 [f"balance {tuned.mode}", f"use-server site{site} if {{ fe_name -m str peers }}", *servers],
             ),
-            section("backend cloud", [f"server cloud {lane.cloud}"]),
+            section("backend cloud", [_REFUSE if track.course.deadlines else f"server cloud {lane.cloud}"]),
         ]
         yield [find_haproxy(), "-db", "-f", _write(track, f"{site}.cfg", "".join(text))]
 
@@ -137,6 +149,7 @@ def envoy(track: Track, tuned: Tuned) -> Commands:
     """A Lua script sends each request where it should be quickest, which Envoy's own modes cannot express.
 
     Each cluster has the cloud at a lower priority, which takes its requests while its server is ejected.
+    Where there is no cloud, the cluster of that name is empty, so that Envoy answers 503.
     """
     course = track.course
     for site, (lane, paths) in enumerate(zip(track.lanes, paths_of(course.scenario), strict=True)):
@@ -148,7 +161,7 @@ def envoy(track: Track, tuned: Tuned) -> Commands:
         source = _SCRIPT % (
             table,
             tuned.script.sending_weight / track.uplink,
-            course.scenario.sites[site].cloud_rtt_ms / 1000,
+            longest_estimate(course, site, tuned.script),
             f"site{site}",
         )
         lua = _typed(
@@ -156,16 +169,17 @@ def envoy(track: Track, tuned: Tuned) -> Commands:
             source_code={"inline_string": source},
             default_cluster="cloud",
         )
+        cloud = [] if course.deadlines else [lane.cloud]
         clusters = [
-            _cluster(f"site{other}", [address, lane.cloud])
+            _cluster(f"site{other}", [address, *cloud])
             for other, address in ({site: lane.service} | lane.neighbours).items()
         ]
         resources = {
             "listeners": [
-                _listener(lane.listen, inline_cluster_specifier_plugin={"extension": lua}),
+                _listener(lane.listen, refuses=not cloud, inline_cluster_specifier_plugin={"extension": lua}),
                 _listener(lane.peer_listen, cluster=f"site{site}"),
             ],
-            "clusters": [*clusters, _cluster("cloud", [lane.cloud])],
+            "clusters": [*clusters, _cluster("cloud", cloud)],
         }
         file = _write(track, f"{site}.json", json.dumps({"static_resources": resources}))
         yield [
@@ -201,17 +215,22 @@ def _cluster(name: str, by_priority: list[Address]) -> dict[str, Any]:
     }
 
 
-def _listener(address: Address, **action: Any) -> dict[str, Any]:
+def _listener(address: Address, *, refuses: bool = False, **action: Any) -> dict[str, Any]:
     host = {
         "name": "any",
         "domains": ["*"],
         "routes": [{"match": {"prefix": "/"}, "route": action | {"timeout": "30s"}}],
+    }
+    refusal = {
+        "filter": {"response_flag_filter": {"flags": ["UH"]}},  # no healthy upstream
+        "headers_to_add": [{"header": {"key": "Retry-After", "value": "1"}}],
     }
     manager = _typed(
         "filters.network.http_connection_manager.v3.HttpConnectionManager",
         stat_prefix=str(address.port),
         route_config={"virtual_hosts": [host]},
         http_filters=[_typed("filters.http.router.v3.Router")],
+        **({"local_reply_config": {"mappers": [refusal]}} if refuses else {}),
     )
     return _place(address) | {"filter_chains": [{"filters": [manager]}]}
 

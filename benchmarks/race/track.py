@@ -4,17 +4,18 @@ import asyncio
 import hashlib
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from itertools import chain, repeat
 from pathlib import Path
+from random import Random
 from typing import Any, NamedTuple
 
 import numpy as np
 from aiohttp import ClientError, ClientSession, web
 
-from benchmarks.race.courses import Course
+from benchmarks.race.courses import CLASS_HEADER, Course
 from fognode.config.addresses import Address
 from fognode.model.kinds import Kind
 from fognode.model.site import Site
@@ -118,6 +119,13 @@ class Finish(NamedTuple):
     late_ms: float  # by which requests left on average
     first_byte_ms: float
 
+    @classmethod
+    def of(cls, replies: list[Reply]) -> "Finish":
+        times = 1000 * np.array([reply.seconds for reply in replies if reply.served_by is not None])
+        late_ms = 1000 * np.mean([reply.late for reply in replies])
+        first_ms = 1000 * np.mean([reply.first_byte for reply in replies if reply.served_by is not None])
+        return cls(times.mean(), np.percentile(times, 99), 1 - len(times) / len(replies), late_ms, first_ms)
+
 
 @dataclass
 class Track:
@@ -162,26 +170,23 @@ class Track:
                         del waiting[: response.ok]
                 await asyncio.sleep(0.1)
 
-    async def run(self, workload: Workload) -> Finish:
-        """A slowdown or a failure comes a third of the way through the measured time."""
+    async def run(self, workload: Workload) -> list[Reply]:
+        """The measured replies. A slowdown or a failure comes a third of the way through their time."""
         loop, replies = asyncio.get_running_loop(), list[Reply]()
         loop.call_later((2 * workload.warm_up + workload.end) / 3, self._upset)
         requests = zip(workload.requests(), chain(workload.details, repeat(None)), strict=False)
-        calls = (
+        calls: Iterable[Call] = (
             _call(due, site, self.lanes[site].listen, work, detail) for (due, site, work), detail in requests
         )
+        if classes := [{CLASS_HEADER: name} for name in self.course.deadlines]:
+            random = Random(self.course.seed)
+            calls = (call._replace(headers=random.choice(classes)) for call in calls)
         await send_all(calls, replies.append, PATIENCE_SECONDS)
-        measured = [
+        return [
             reply
             for reply in replies
             if reply.call.due >= workload.warm_up and not reply.call.url.endswith("work=0.0000")
         ]
-        times = 1000 * np.array([reply.seconds for reply in measured if reply.served_by is not None])
-        late_ms = 1000 * np.mean([reply.late for reply in measured])
-        first_ms = 1000 * np.mean([reply.first_byte for reply in measured if reply.served_by is not None])
-        return Finish(
-            times.mean(), np.percentile(times, 99), 1 - len(times) / len(measured), late_ms, first_ms
-        )
 
     def _upset(self) -> None:
         server = self.servers[self.course.largest]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from benchmarks.race.courses import PERIOD_SECONDS, Course
 from fognode.model.demand import Demand
-from fogward.experiments.simulation.balancing import Balancing
 from fogward.experiments.simulation.engine import Path, Paths, Proxy, Simulation, paths_of
 from fogward.experiments.simulation.policies import BALANCERS, Policies
+from fogward.experiments.simulation.proxies import Member
 from fogward.experiments.simulation.workload import Detail
 
 
@@ -18,11 +18,12 @@ class Script(NamedTuple):
     others: float  # how many requests at a neighbour each of this site's stands for
     free_share: float  # of a server's workers, that can be filled before it counts as full
     sending_weight: float  # on the time that a body takes on the uplink
+    threshold: float | None = None  # with no cloud, the estimate in seconds past which it refuses
 
 
 class Tuned(NamedTuple):
     mode: str  # HAProxy's
-    balancing: Balancing
+    backends: list[list[Member]]  # HAProxy's, at each site
     script: Script
 
 
@@ -38,11 +39,16 @@ def script_terms(course: Course, path: Path, script: Script) -> tuple[float, flo
     )
 
 
-class _Scripted(Proxy):
+def longest_estimate(course: Course, site: int, script: Script) -> float:
+    """The seconds past which the script sends a request to the cloud, or refuses it."""
+    return script.threshold or course.scenario.sites[site].cloud_rtt_ms / 1000
+
+
+class Scripted(Proxy):
     def __init__(self, course: Course, paths: Paths, script: Script, uplink: float) -> None:
         super().__init__(paths)
         self._per_byte, self._sending = script.sending_weight / uplink, 0.0
-        self._cloud = course.scenario.sites[paths.local.source].cloud_rtt_ms / 1000
+        self._longest = longest_estimate(course, paths.local.source, script)
         self._terms = {path: script_terms(course, path, script) for path in (paths.local, *paths.links)}
 
     def describe(self, detail: Detail) -> None:
@@ -52,7 +58,7 @@ class _Scripted(Proxy):
         times = {path: a + b * max(c * path.open - d, 0) for path, (a, b, c, d) in self._terms.items()}
         times[self.local] -= self._sending
         best = min(times, key=times.__getitem__)
-        return best if times[best] < self._cloud else None
+        return best if times[best] < self._longest else None
 
 
 def tune(course: Course) -> Tuned:
@@ -74,7 +80,7 @@ def tune(course: Course) -> Tuned:
     script = min(
         scripts,
         key=lambda script: mean(
-            [_Scripted(course, paths, script, trial.uplink) for paths in paths_of(course.scenario)]
+            [Scripted(course, paths, script, trial.uplink) for paths in paths_of(course.scenario)]
         ),
     )
-    return Tuned(mode, modes[mode], script)
+    return Tuned(mode, [policies.members(paths, modes[mode]) for paths in paths_of(course.scenario)], script)
