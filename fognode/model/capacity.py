@@ -19,6 +19,19 @@ class Curve(Struct, frozen=True):
 
 
 @final
+class Margin(Struct, frozen=True):
+    """What a request's own time and its wait are multiplied by, to hold its time against a deadline.
+
+    Half of all answers come within the first two, and nearly all within the last two.
+    """
+
+    own: float = 1.0
+    wait: float = 1.0
+    sure_own: float = 1.0
+    sure_wait: float = 1.0
+
+
+@final
 class Capacity(Struct, frozen=True, kw_only=True):
     """What is not known is 0."""
 
@@ -27,9 +40,14 @@ class Capacity(Struct, frozen=True, kw_only=True):
     batch_gain: float = 1.0
     load: float = 0.0  # under the plan
     cap: float = 0.0
+    margin: Margin = Margin()
+
+    @property
+    def size(self) -> float:
+        """How many requests it works on at once."""
+        return max(self.workers, 1) * self.batch_gain
 
     @property
     def time(self) -> Curve:
         """How long a request is predicted to take: its own work, and its wait once every worker is busy."""
-        workers = max(self.workers, 1)
-        return Curve(self.seconds, self.seconds / (workers * self.batch_gain), workers - 1)
+        return Curve(self.seconds, self.seconds / self.size, max(self.workers - 1, 0))
