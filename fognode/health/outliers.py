@@ -12,6 +12,8 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from fognode.health.clients import Clients
+
 # These are choices, which the scripted failures in this module's tests hold. No simulated server fails.
 SHORTEST_RUN, LONGEST_RUN = 5, 50
 RUN_BY_CHANCE = 1e-5  # a run must be this unlikely, at the destination's usual share of failures
@@ -56,6 +58,7 @@ class HealthRecord:
     share_before_run: float = 0.0
     pause: float = FIRST_PAUSE
     returned_at: float | None = None
+    clients: Clients = field(default_factory=Clients)
 
     @property
     def share(self) -> float:
