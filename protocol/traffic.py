@@ -20,6 +20,15 @@ BUCKETS_PER_DOUBLING = 8
 SHORTEST_MS, LAST_BUCKET = 0.01, 280  # from ten microseconds to about four days
 MOST_LABELS, LONGEST_LABEL = 8, 256  # in one list of a report
 
+# Why requests are refused, by the name of each cause in reports, metrics and Fogward-Refused.
+CAUSES = {
+    "down": "no server that they may use is up",
+    "refusal_ms": "even an idle server costs more than their refusal_ms",
+    "full": "every server that they may use is full",
+    "deadline": "no server would answer within their deadline",
+    "fairness": "their client has the most in flight, and there is no room for all",
+}
+
 Figure = Annotated[float, Meta(ge=0, le=1e15)]
 Label = Annotated[str, Meta(max_length=LONGEST_LABEL)]
 Labels = Annotated[tuple[Label, ...], Meta(max_length=MOST_LABELS)]
@@ -37,6 +46,9 @@ class Traffic(Struct, frozen=True, kw_only=True, omit_defaults=True):
     times: Times = ()  # the rate of timed requests in each bucket
     predicted_mean_ms: Figure | None = None
     first_byte_ms: Figure | None = None  # the mean time until an answer begins
+    deadline_rate: Figure = 0.0  # of the requests that have one
+    in_time_rate: Figure = 0.0
+    refusals: Annotated[dict[Label, Figure], Meta(max_length=MOST_LABELS)] = {}  # `refused_rate`, by cause
 
 
 class TurnedDown(Struct, frozen=True):
@@ -47,6 +59,14 @@ class TurnedDown(Struct, frozen=True):
     status: Annotated[int, Meta(ge=100, le=599)]
 
 
+class TooSlow(Struct, frozen=True):
+    """A deadline that cannot be met even with every server idle."""
+
+    whose: Label  # its service and class
+    deadline_ms: Figure
+    takes_ms: Figure
+
+
 class Report(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """What a node with a proxy tells its coordinator. Destinations are named as in its metrics."""
 
@@ -54,6 +74,7 @@ class Report(Struct, frozen=True, kw_only=True, omit_defaults=True):
     ejected: Labels = ()
     down: Labels = ()  # its own server or the cloud, if they fail their health checks
     turned_down: Annotated[tuple[TurnedDown, ...], Meta(max_length=MOST_LABELS)] = ()
+    too_slow: Annotated[tuple[TooSlow, ...], Meta(max_length=MOST_LABELS)] = ()
     proxy_down: bool = False
     observing: bool = False
     drained: bool = False
@@ -69,6 +90,8 @@ class Summary(Struct, frozen=True):
     refused_share: float | None = None
     predicted_mean_ms: float | None = None
     first_byte_ms: float | None = None
+    in_time_share: float | None = None  # of the requests that have a deadline, refused ones included
+    refusals: dict[str, float] = {}  # `refused_share`, by cause
 
 
 def bucket_of(ms: float) -> int:
@@ -76,8 +99,9 @@ def bucket_of(ms: float) -> int:
 
 
 def combined(parts: Iterable[Traffic]) -> Traffic:
-    parts, times = list(parts), Counter[int]()
+    parts, times, refusals = list(parts), Counter[int](), Counter[str]()
     for part in parts:
+        refusals.update(part.refusals)
         times.update(dict(part.times))
     return Traffic(
         rate=sum(part.rate for part in parts),
@@ -87,6 +111,9 @@ def combined(parts: Iterable[Traffic]) -> Traffic:
         times=tuple(sorted(times.items())),
         predicted_mean_ms=_mean((part.predicted_mean_ms, part.rate) for part in parts),
         first_byte_ms=_mean((part.first_byte_ms, sum(rate for _, rate in part.times)) for part in parts),
+        deadline_rate=sum(part.deadline_rate for part in parts),
+        in_time_rate=sum(part.in_time_rate for part in parts),
+        refusals=dict(refusals.most_common(MOST_LABELS)),
     )
 
 
@@ -101,6 +128,8 @@ def summarise(traffic: Traffic) -> Summary:
         refused_share=min(traffic.refused_rate / traffic.rate, 1.0),
         predicted_mean_ms=traffic.predicted_mean_ms,
         first_byte_ms=traffic.first_byte_ms,
+        in_time_share=min(traffic.in_time_rate / timed, 1.0) if (timed := traffic.deadline_rate) else None,
+        refusals={cause: min(rate / traffic.rate, 1.0) for cause, rate in traffic.refusals.items()},
     )
 
 

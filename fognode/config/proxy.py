@@ -175,6 +175,10 @@ class StaticConfig:
         return [label for own in self.services for label in own.labels]
 
     @property
+    def labels_with_deadline(self) -> list[Label]:
+        return [Label(own.name, it.name) for own in self.services for _, it in own.classes if it.deadline_ms]
+
+    @property
     def tls_files(self) -> dict[str, Path]:
         """By their keys."""
         found = {"certificate": self.certificate}

@@ -127,8 +127,8 @@ class Service:
 
     def _idle_ms_at(self, neighbour: str) -> float:
         """What one of this site's requests takes at a neighbour's idle server, or 0 if it has not said."""
-        capacity = self.state.upstreams[neighbour].capacity
-        return 1000 * capacity.seconds * self.state.exchange.rates.get(neighbour, 1.0) if capacity else 0.0
+        told = self.state.upstreams[neighbour].capacity
+        return 1000 * self.state.seconds_at(neighbour) * min(told.margin.own, 1.0) if told else 0.0
 
     async def _keep_remembering(self) -> None:
         written = None

@@ -11,6 +11,7 @@ from msgspec import structs
 
 from fognode.estimation.hypotheses import ENDINGS
 from fognode.estimation.kinds import KindEstimator
+from fognode.estimation.limit import LimitEstimator
 from fognode.estimation.prompts import RereadingEstimator
 from fognode.estimation.server import ServerEstimator
 from fognode.estimation.uploads import SlowUploads
@@ -32,7 +33,7 @@ class ServedEstimator:
         self.forget_server()
 
     def forget_server(self) -> None:
-        self.kinds, self.prompts = KindEstimator(), RereadingEstimator()
+        self.kinds, self.prompts, self.limit = KindEstimator(), RereadingEstimator(), LimitEstimator()
         self.unit, self.mix = 1.0, Mix()  # a usual request, in the unit of `kinds`; and all kinds, in those
         self.listed: dict[Kind, Work] = {}
         self._are_prompts = deque[bool](maxlen=KEPT)
@@ -79,6 +80,11 @@ class ServedEstimator:
             self.server.add(seconds, sample.found, sample.left, now, work, ahead)
             if whole and sample.found < (model.workers if model else 1):
                 self._unhindered.append(whole)
+
+    def is_full(self, sample: Sample, now: float) -> bool:
+        """Whether a request was turned down for want of room. Give it every sample, to learn from."""
+        is_work = sample.seconds is not None and self.kinds.tells_of_size((sample.request or _PLAIN).kind)
+        return is_work and self.limit.add(sample, now)
 
     def age(self, seconds: float) -> None:
         self.server.age(seconds)

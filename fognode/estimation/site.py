@@ -78,6 +78,7 @@ class SiteEstimator(ServedEstimator):
 
     def settle(self, now: float) -> None:
         """Make the server's model the planned one, if it has really changed."""
+        self.limit.tick(now)
         model, certainty, planned = self.server.model, self.server.certainty, self.planned_model
         if model is None or certainty is None:
             return
@@ -98,6 +99,8 @@ class SiteEstimator(ServedEstimator):
             site = structs.replace(site, arrival_rate=self.arrivals.value)
         if model is None or not unknown & {"service_rate", "workers"}:
             return site
+        if (limit := self.limit.limit) is not None and limit < model.size and "workers" in unknown:
+            model = structs.replace(model, workers=limit, batch_gain=1.0)
         if "service_rate" in unknown:
             rate = min(model.service_rate, MAX_RATE)
             return structs.replace(

@@ -53,6 +53,8 @@ class Work(Struct, frozen=True):
     per_byte: float = 0.0  # of the body
     skips_queue: bool = False
     usual_bytes: float = 0.0
+    margin: float = 1.0  # on its own time, as a multiple of the `Margin` of all kinds together
+    sure_margin: float = 1.0
 
     def of(self, body_bytes: float) -> float:
         return min(self.fixed + self.per_byte * body_bytes, MOST_WORK)
@@ -70,5 +72,9 @@ class Mix(Struct, frozen=True):
     rereading: float | None = None  # seconds for each byte of a prompt that it has not cached, once known
 
     def work_of(self, kind: Kind) -> Work | None:
-        each = (self.kinds.get(wider.key) for wider in (kind, kind.family, ANY_KIND))
-        return next(filter(None, each), None)
+        return self.kinds.get(self.key_of(kind))
+
+    def key_of(self, kind: Kind) -> int:
+        """Its own, or that of what stands for it."""
+        keys = (wider.key for wider in (kind, kind.family))
+        return next((key for key in keys if key in self.kinds), ANY_KIND.key)

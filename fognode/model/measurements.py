@@ -1,7 +1,7 @@
 """What a proxy reports of its traffic: a sample of single requests, and running totals. Times are seconds."""
 
 from collections.abc import Mapping
-from enum import Enum
+from enum import Enum, IntEnum
 from typing import NamedTuple
 
 from fognode.model.capacity import Capacity, Curve
@@ -21,7 +21,9 @@ Destination = Tier | str  # a neighbour goes by its id
 
 class Outcome(Enum):
     SERVED = "served"
-    FAILED = "failed"  # by the server: a 5xx, a 429, a timeout or a broken reply
+    FAILED = "failed"  # by the server: a 5xx, a timeout or a broken reply
+    UNAVAILABLE = "unavailable"  # a 503 with Retry-After: the server is full, or else it has failed
+    LIMITED = "limited"  # a 429: the server is full, or else somebody's quota is spent
     REJECTED = "rejected"  # as the user's own fault, such as a 404. It shows a sound server, and no work
     ABANDONED = "abandoned"  # by the user, so its time is only a lower bound
 
@@ -51,6 +53,15 @@ class Sample(NamedTuple):
     denial: int = 0  # its status, if that may mean that the destination does not serve its kind
     departure: Departure | None = None
     weight: float = 1.0  # how many requests it stands for
+    client: int = 0  # a hash of its credentials or its address
+    time_left: float | None = None  # of its deadline, when `seconds` began
+    is_streamed: bool = False
+    class_: str | None = None  # of a request from this site's own users
+
+    @property
+    def answered(self) -> float | None:
+        """The time that a deadline goes by."""
+        return self.first_byte if self.is_streamed and self.first_byte is not None else self.seconds
 
 
 class Stats(NamedTuple):
@@ -89,12 +100,26 @@ DEFAULT_LABEL = Label(DEFAULT, DEFAULT)
 ERRORS = 5  # the first digit of the statuses that count as errors
 
 
+class Cause(IntEnum):
+    """Why a request was refused. Of the causes at its several destinations, the last counts."""
+
+    DOWN = 0  # no destination that it may use is up and open
+    REFUSAL_MS = 1  # a server has room, and a request there costs more than its class's refusal_ms
+    FULL = 2
+    DEADLINE = 3
+    FAIRNESS = 4  # its client has more in flight than another that has been refused
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
 class Answer(NamedTuple):
     """How a request ended. It is what requests are counted by."""
 
     label: Label
     destination: Destination | None  # the last that was tried; None if it was refused
     code: int  # the first digit of its status
+    cause: Cause | None = None  # of a refusal
 
 
 class Timing(NamedTuple):
@@ -105,6 +130,7 @@ class Timing(NamedTuple):
     seconds: float
     weight: float  # how many requests it stands for
     first_byte: float = 0.0  # of `seconds`, until the answer began
+    is_in_time: bool | None = None  # None if it had no deadline
 
 
 def name_of(destination: Destination | None) -> str:

@@ -5,17 +5,18 @@ from collections.abc import Mapping
 
 from msgspec import structs
 
-from fognode.model.capacity import Capacity, Curve
+from fognode.model.capacity import Capacity, Curve, Margin
 from fognode.model.cost import money_cost
-from fognode.model.demand import class_nodes
+from fognode.model.demand import REFUSAL_MS, Demand, class_nodes
 from fognode.model.kinds import Mix
 from fognode.model.limits import STABLE_SHARE
 from fognode.model.measurements import Tier
 from fognode.model.site import Site
 from fognode.model.standalone import cloud_cost
 from fognode.routing.curves import Economy, curve_at, economy_of
+from fognode.routing.inputs import LONGEST_SECONDS
 from fognode.routing.policy import TURN_AWAY_BURSTS
-from fognode.routing.runtime_config import Cap, ClassLimits, Link, RuntimeConfig
+from fognode.routing.runtime_config import Cap, ClassLimits, Link, Patience, Room, RuntimeConfig
 from fognode.routing.state import SLOW_START_SHARE, RoutingState
 
 FIRST_QUEUE = 4  # requests. With no such limit, the p99 of a cold start's first seconds is 5% longer
@@ -27,6 +28,12 @@ BURST_REQUESTS = 24
 BURST_ROUND_TRIPS, LONGEST_ROUND_TRIP = 2, 1.0
 SLOW_START_BURST = 3  # requests
 
+# A server is left twice what it works on at once, so that a larger size can show, and this long a queue.
+OWN_QUEUE_SECONDS = 0.25
+LONGER = 2  # times the shortest deadline, from which a class's requests wait for those of that one
+
+_WAIT_ALONE = Margin(own=0.0, sure_own=0.0)  # with no node to correct it, no other estimate may refuse
+
 
 def unattended_config(state: RoutingState) -> RuntimeConfig:
     """One that stays right with no node: it is steady, and nothing in it waits to be lifted."""
@@ -37,10 +44,15 @@ def unattended_config(state: RoutingState) -> RuntimeConfig:
         _learned(state),
         cost=curve_at(economy, site.arrival_rate) if is_open else None,
         cap=_cap(site, economy) if is_open and not state.is_observing else None,
+        capacity=structs.replace(state.capacity, margin=_WAIT_ALONE) if is_open else None,
+        room=_room(state, state.own.limit.limit),
         cloud=economy.cloud,
         cloud_time=site.cloud_rtt_ms / 1000,
+        cloud_margin=_WAIT_ALONE,
         links={
-            name: structs.replace(own, on_wire=0.0)
+            name: structs.replace(
+                own, on_wire=0.0, capacity=structs.replace(own.capacity, margin=_WAIT_ALONE)
+            )
             for name, own in _links(state, state.planned_rtt_ms).items()
         },
         classes=_class_limits(state, site),
@@ -63,8 +75,11 @@ def runtime_config(state: RoutingState, now: float) -> RuntimeConfig:
         cost=_cost(state, economy, load) if is_open else None,
         capacity=_capacity(state, cap) if is_open and not state.is_down else None,
         cap=(_slow_start(state, economy, state.warmth(now)) or cap) if is_open and routes else None,
+        room=_room(state, state.own.limit.allowed),
         cloud=economy.cloud,
         cloud_time=site.cloud_rtt_ms / 1000,
+        cloud_margin=state.cloud_margin,
+        mix=_with_margins(state),
         caution=min(economy.cloud / FIRST_QUEUE, MOST_CAUTION) * is_learning,
         fullest=state.own.server.peak + 1 if is_learning else None,
         shunned=state.denials.shunned(now),
@@ -113,14 +128,45 @@ def _cost(state: RoutingState, economy: Economy, load: float) -> Curve:
 
 
 def _capacity(state: RoutingState, cap: Cap | None) -> Capacity:
-    site, unknown = state.own.latest, state.stated.unknown if state.own.server.model is None else ()
-    return Capacity(
-        seconds=0.0 if "service_rate" in unknown else state.own.base,
-        workers=0 if "workers" in unknown else site.workers,
-        batch_gain=site.batch_gain,
-        load=state.planned_load,
-        cap=cap.rate if cap else 0.0,
-    )
+    return structs.replace(state.capacity, load=state.planned_load, cap=cap.rate if cap else 0.0)
+
+
+def _with_margins(state: RoutingState) -> Mix:
+    """Each kind's are given beside those of all kinds, so that they serve for other destinations too."""
+    mix, margins = state.exchange.mix, state.upstreams[Tier.LOCAL].margins
+    kinds, usual = dict(mix.kinds), margins.margin or Margin()
+    for key in kinds.keys() & margins.kinds.keys():
+        likely, sure = margins.kinds[key]
+        kinds[key] = structs.replace(kinds[key], margin=likely / usual.own, sure_margin=sure / usual.sure_own)
+    return structs.replace(mix, kinds=kinds)
+
+
+def _room(state: RoutingState, limit: int | None) -> Room | None:
+    capacity = state.capacity
+    if limit is not None:
+        return Room(limit, 0, state.own.limit.limit)
+    if not capacity.seconds:
+        return None
+    step, at_once = capacity.time.step, math.ceil(capacity.size)
+    size = 2 * at_once + math.ceil(OWN_QUEUE_SECONDS / step)
+    if (urgent := _urgent_seconds(state)) is None:
+        return Room(size, size)
+    # The others get half of the queue that an urgent request can afford to find.
+    slack = (urgent - capacity.margin.sure_own * capacity.seconds) / (step * state.exchange.mix.queued)
+    return Room(min(at_once + max(math.floor(slack / 2), 0), size), at_once)
+
+
+def _urgent_seconds(state: RoutingState) -> float | None:
+    """The shortest deadline in use, if it can be met and some class can wait much longer."""
+    demands, least_ms = state.own.demands, 1000 * state.capacity.seconds * state.capacity.margin.own
+    stated = (own.deadline_ms for own in demands if own.deadline_ms and own.arrival_rate)
+    if (ms := min((each for each in stated if each > least_ms), default=None)) is None:
+        return None
+    return ms / 1000 if any(_can_wait(own, ms / 1000) for own in demands if own.arrival_rate) else None
+
+
+def _can_wait(demand: Demand, urgent_seconds: float) -> bool:
+    return (demand.deadline_ms or math.inf) / 1000 >= LONGER * urgent_seconds
 
 
 def _cap(site: Site, economy: Economy) -> Cap | None:
@@ -160,13 +206,18 @@ def _links(state: RoutingState, rtt_ms: Mapping[str, float]) -> dict[str, Link]:
 
 def _class_limits(state: RoutingState, site: Site) -> dict[str, ClassLimits]:
     """Thresholds lie between the backlog that turns others to the cloud and that which turns all away."""
-    demands, limits = state.own.demands, {}
+    demands, limits, urgent = state.own.demands, {}, _urgent_seconds(state)
     nodes, ranked = class_nodes(site, demands), sorted({own.refusal_ms for own in demands if not own.cloud})
-    for own, node, cost in zip(
-        demands, nodes, cloud_cost(nodes, state.objective) if demands else (), strict=False
-    ):
+    costs = cloud_cost(nodes, state.objective).tolist() if demands else []
+    for own, stated, node, cost in zip(demands, state.stated.demands, nodes, costs, strict=False):
         rank = math.inf if own.cloud else (ranked.index(own.refusal_ms) + 1) / (len(ranked) + 0.1)
+        if own.deadline_ms and not own.cloud and stated.refusal_ms == REFUSAL_MS:
+            cost = LONGEST_SECONDS  # its deadline alone refuses it
+        patience = Patience.ALWAYS if urgent and _can_wait(own, urgent) else Patience.NEVER
         limits[own.name] = ClassLimits(
-            float(cost), node.cloud_rtt_ms / 1000, (1 + (TURN_AWAY_BURSTS - 1) * rank) ** 2
+            cost,
+            node.cloud_rtt_ms / 1000,
+            (1 + (TURN_AWAY_BURSTS - 1) * rank) ** 2,
+            patience if urgent else Patience.USUAL,
         )
     return limits

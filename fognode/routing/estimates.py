@@ -7,10 +7,12 @@ from msgspec import structs
 from fognode.config.stated import Stated
 from fognode.estimation.bandwidth import BandwidthEstimator
 from fognode.estimation.distance import LINK_OUTLIER, DistanceEstimator
+from fognode.estimation.margins import Answered
 from fognode.estimation.served import is_telling
 from fognode.estimation.site import WORTH_A_PLAN, SiteEstimator, refusal_ms
 from fognode.health.outliers import HealthRecord
-from fognode.model.kinds import Request
+from fognode.model.capacity import Capacity, Margin
+from fognode.model.kinds import ANY_KIND, Kind, Request, Work
 from fognode.model.measurements import Destination, Outcome, Sample, Stats, Tier
 from fognode.model.site import MAX_TIME_MS, Site
 from fognode.routing.exchange import Exchange, exchange_of
@@ -20,10 +22,8 @@ LOAD_SECONDS = 4.0  # over which a load is averaged. Any time from one reading u
 LEAST_MS = 1.0  # by which a link or the cloud must move before the planner hears of it
 LEAST_TIMED = 0.05  # of a usual request. The time of less work in the cloud is lost in that of the way there
 SLOWER = 1.5  # times. An uplink that proves this much slower than was thought has spoilt the distances
-READ_MEMORY, FEWEST_USERS = (
-    1.0,
-    16,
-)  # seconds and requests, over which the work of users' requests is averaged
+READ_MEMORY, FEWEST_USERS = 1.0, 16  # seconds and requests, over which users' work is averaged
+GIVEN_UP = 1.25  # times as long as it had taken, is what a request that its user gave up on is taken for
 
 
 class Estimates:
@@ -33,6 +33,7 @@ class Estimates:
         self.own, self.bandwidth = SiteEstimator(stated), BandwidthEstimator()
         self._users_work = self._users = 0.0  # sums of the latest samples, which fade
         self._timed_by = 0.0  # the speed of the uplink that has been taken out of distances
+        self.late_kinds: dict[str, Kind] = {}  # by class: the last that was late with no queue
         self.upstreams: dict[Destination, Upstream] = {}
         self.restate(stated, now)
 
@@ -68,6 +69,30 @@ class Estimates:
             self._users_work += sample.weight * self._work_of(sample.request)
             self._users += sample.weight
 
+    def add_answer(self, sample: Sample, now: float) -> bool:
+        """Hold its time against the prediction, before that learns from it. Returns whether it is news."""
+        to, seconds, mix, request = sample.destination, sample.answered, self.exchange.mix, sample.request
+        if not isinstance(to, Tier) or not seconds or sample.upload_seconds:
+            return False
+        key, size = (mix.key_of(request.kind), request.body_bytes) if request else (ANY_KIND.key, 0)
+        work, unread = mix.kinds.get(key, Work()), (request and request.unread_bytes) or 0
+        if to is Tier.LOCAL:
+            time, way = self.capacity.time, (mix.rereading or 0.0) * unread
+            own = time.base * work.of(size)
+            wait = 0.0 if work.skips_queue else time.step * max(sample.found - time.free, 0) * mix.queued
+        else:
+            way = self.exchange.rereading_at(self.cloud_work) * unread
+            way += sample.departure.backlog if sample.departure else 0.0
+            own, wait = self.cloud_ms / 1000 + self.cloud_work * (work.of(size) - 1), 0.0
+        if own <= 0 or not is_telling(sample, seconds, way + own + wait):
+            return False
+        if sample.outcome is Outcome.ABANDONED and seconds == sample.seconds:
+            seconds *= GIVEN_UP
+        if request and sample.class_ and not wait and seconds > (sample.time_left or math.inf):
+            self.late_kinds[sample.class_] = request.kind
+        answer = Answered(now, key, own, wait, max(seconds - way, own / 1000))
+        return self.upstreams[to].margins.add(answer, sample.time_left and sample.time_left - way)
+
     def _add_remote(self, sample: Sample) -> None:
         """A distance is that of a usual request with no body, so the rest is taken out of each."""
         to, seconds, request, bandwidth = sample.destination, sample.seconds, sample.request, self.bandwidth
@@ -75,7 +100,7 @@ class Estimates:
         if request is not None and sample.departure is not None:
             sending = sample.departure.backlog + request.body_bytes * bandwidth.beyond.get(to, 0.0)
             if seconds is not None and sample.outcome is Outcome.SERVED:
-                rest = seconds - work * self._seconds_at(to)
+                rest = seconds - work * self.seconds_at(to)
                 bandwidth.add(to, sample.departure, request.body_bytes, rest, sample.link_seconds)
             if request.body_bytes * self._timed_by > SLOWER * sample.departure.backlog + 1e-3:
                 return  # it left before the proxy knew how long it would wait
@@ -97,7 +122,7 @@ class Estimates:
         reading = (mix.rereading or 0.0) * (request.unread_bytes or 0)
         return work.of(request.body_bytes) + (reading / self.exchange.seconds if reading else 0.0)
 
-    def _seconds_at(self, destination: Destination) -> float:
+    def seconds_at(self, destination: Destination) -> float:
         """That a usual request's work takes there."""
         if destination is Tier.CLOUD:
             return self.cloud_work
@@ -128,6 +153,8 @@ class Estimates:
         self.own.review()
         self.own.settle(now)
         self.bandwidth.fit()
+        for tier in Tier:
+            self.upstreams[tier].margins.fit(now)
         self._timed_by = min(self._timed_by, self.bandwidth.uplink)
         if self.bandwidth.uplink > SLOWER * self._timed_by:  # times so far have some of its queue in them
             self._timed_by = self.bandwidth.uplink
@@ -147,6 +174,23 @@ class Estimates:
                 or abs(ms - told) > max(WORTH_A_PLAN * max(told, work_ms), LEAST_MS)
             ):
                 upstream.planned_ms = ms
+
+    @property
+    def capacity(self) -> Capacity:
+        """Of this site's server, as far as it is known."""
+        site, unknown = self.own.latest, self.stated.unknown if self.own.server.model is None else ()
+        return Capacity(
+            seconds=0.0 if "service_rate" in unknown else self.own.base,
+            workers=0 if "workers" in unknown else site.workers,
+            batch_gain=site.batch_gain,
+            margin=self.upstreams[Tier.LOCAL].margins.margin or Margin(),
+        )
+
+    @property
+    def cloud_margin(self) -> Margin:
+        """Until it has served some, it is taken to begin its streams as early as this site's server does."""
+        early = min(self.capacity.margin.own, 1.0)
+        return self.upstreams[Tier.CLOUD].margins.margin or Margin(own=early, sure_own=early)
 
     @property
     def users_work(self) -> float:

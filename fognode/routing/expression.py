@@ -9,7 +9,7 @@ need, and early releases of HAProxy 2.6 take a subtraction from a negative numbe
 
 from collections.abc import Callable, Iterable, Mapping
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 from msgspec import Struct
 
@@ -99,17 +99,17 @@ def constant(value: int) -> Number:
 _ZERO = constant(0)
 
 
-def substitute(expression: Expression, bind: Callable[[Expression], Expression]) -> Expression:
+def substitute(expression: E, bind: Callable[[Expression], Expression]) -> E:
     """Replace each input with what `bind` gives for it."""
     if not expression.operands:
-        return expression if expression.is_constant else bind(expression)
+        return expression if expression.is_constant else cast(E, bind(expression))
     operands = (substitute(each, bind) for each in expression.operands)
     return _apply(type(expression), expression.operator, *operands)
 
 
 def _apply(kind: type[E], operator: str, *given: Expression | int) -> E:
     """What constants decide is decided here, so a feature that a site does not use costs it nothing."""
-    operands = tuple(constant(each) if isinstance(each, int) else each for each in given)
+    operands = tuple(constant(int(each)) if isinstance(each, int) else each for each in given)
     first, last = operands[0], operands[-1]
     found: Any = kind(operator, operands, scope=max(each.scope for each in operands))
     if all(each.is_constant for each in operands):
@@ -120,7 +120,7 @@ def _apply(kind: type[E], operator: str, *given: Expression | int) -> E:
         found = first
     elif operator == "add" and first == _ZERO:
         found = last
-    elif operator == "mul" and _ZERO in operands:
+    elif (operator in ("mul", "min") and _ZERO in operands) or (operator == "sub" and first == _ZERO):
         found = _ZERO
     elif operator == "div" and last.is_constant and first.operator == "mul" and first.operands[1] == last:
         found = first.operands[0]

@@ -12,12 +12,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from fognode.model.capacity import Curve
+from fognode.model.capacity import Curve, Margin
 from fognode.model.demand import Demand
 from fognode.model.kinds import Work
 from fognode.model.measurements import Destination, Tier
 from fognode.routing.expression import Condition, Expression, Number, Scope
-from fognode.routing.runtime_config import ClassLimits, Link, RuntimeConfig
+from fognode.routing.runtime_config import ClassLimits, Link, Patience, RuntimeConfig
 from protocol.names import digest
 
 SECONDS, THOUSANDTHS, WHOLE = 10**9, 1000, 1
@@ -78,6 +78,24 @@ def _curve(prefix: str, of: type[T], read: Callable[[T], Curve | None]) -> Curve
     return CurveInputs(part("base", SECONDS), part("step", SECONDS), part("free", THOUSANDTHS))
 
 
+class MarginInputs(NamedTuple):
+    own: Number
+    wait: Number
+    sure_own: Number
+    sure_wait: Number
+
+
+def _margin(prefix: str, of: type[T], read: Callable[[T], Margin]) -> MarginInputs:
+    def part(name: str) -> Number:
+        return _setting(prefix + name, of, THOUSANDTHS, lambda it: _factor(getattr(read(it), name)), 1000)
+
+    return MarginInputs(*map(part, MarginInputs._fields))
+
+
+def _factor(value: float) -> float | None:
+    return None if value == 1 else max(value, 1 / THOUSANDTHS)
+
+
 def code_of(destination: Destination) -> int:
     return int(digest(repr(destination)), 16) + 1
 
@@ -99,7 +117,15 @@ def _fast_path_threshold(config: RuntimeConfig) -> int:
     room = (nearest - most * config.cost.base) / max(most * config.cost.step, 1e-12)
     # A kind that has not been seen may be any amount of work, so a longer queue than ever must be looked at.
     seen = MANY if config.fullest is None else max(config.fullest, config.cost.free + 1)
-    return math.ceil(min(config.cost.free + room, seen)) if room > 0 else 0
+    held_from = config.room.opens_at if config.room else MANY
+    return math.ceil(min(config.cost.free + room, seen, held_from)) if room > 0 else 0
+
+
+def _longest(config: RuntimeConfig) -> float:
+    """No request's time with its margin is likely to be more than so many times a usual one's."""
+    margin, kinds = config.margin, config.mix.kinds.values()
+    works = [own.of(4 * own.usual_bytes) * own.sure_margin for own in kinds]
+    return max(max([1.0, *works]) * margin.sure_own, config.mix.queued * margin.sure_wait)
 
 
 def _are_alike(config: RuntimeConfig) -> bool:
@@ -133,6 +159,8 @@ IS_DRAINED = _setting("drained", RuntimeConfig, WHOLE, lambda it: it.drained) > 
 KEEPS_SESSIONS = _setting("keeps_sessions", RuntimeConfig, WHOLE, lambda it: it.keeps_sessions) > 0
 FAST_PATH_THRESHOLD = _setting("easy", RuntimeConfig, WHOLE, _fast_path_threshold)
 SERVER_TIME = _curve("time.", RuntimeConfig, lambda it: it.capacity and it.capacity.time)
+SERVER_MARGIN = _margin("margin.", RuntimeConfig, lambda it: it.margin)
+LONGEST = _setting("longest", RuntimeConfig, THOUSANDTHS, _longest)
 SERVER_COST = _curve("", RuntimeConfig, lambda it: it.cost)
 # What the first release takes each request there to add to the cost.
 HELD = _setting(
@@ -149,9 +177,23 @@ HIGHEST_LEVEL = _setting(
 )
 EMPTY_AT = _input("variable", "paid")  # when the bucket will have drained
 
+# Its waiting room
+ROOM_SIZE = _setting("room.size", RuntimeConfig, WHOLE, lambda it: it.room and it.room.size, default=MANY)
+ROOM_OPENS_AT = _setting("room.opens_at", RuntimeConfig, WHOLE, lambda it: it.room and it.room.opens_at, MANY)
+WAITING = _input("fact", "waiting")
+
+# Refusals, and the client with the least in flight that has had one
+DOUBTS = _input("variable", "doubts")  # refusals since the last trial
+LAST_TRIAL_AT = _input("variable", "last_trial_at")
+REFUSED_AT = _input("variable", "refused_at")
+OWED_CLIENT, OWED_IN_FLIGHT, OWED_SEEN_AT = (
+    _input("variable", f"owed.{name}") for name in ("client", "in_flight", "seen_at")
+)
+
 # The cloud
 CLOUD_TIME = _setting("cloud.time", RuntimeConfig, SECONDS, lambda it: it.cloud_time)
 CLOUD_COST = _setting("cloud", RuntimeConfig, SECONDS, lambda it: it.cloud)
+CLOUD_MARGIN = _margin("cloud.margin.", RuntimeConfig, lambda it: it.cloud_margin)
 CLOUD_WORK = _setting("cloud.work", RuntimeConfig, SECONDS, lambda it: it.cloud_work)
 CLOUD_REREADING = _setting(
     "cloud.rereading", RuntimeConfig, SECONDS, lambda it: _for_megabyte(it.cloud_rereading)
@@ -171,6 +213,7 @@ RTT = _setting("rtt", Link, SECONDS, lambda it: it.rtt)
 LINK_COST = _setting("toll", Link, SECONDS, lambda it: it.cost, default=NEVER)
 ON_WIRE = _setting("wire", Link, THOUSANDTHS, lambda it: it.on_wire)
 NEIGHBOUR_TIME = _curve("time.", Link, lambda it: it.capacity.time)
+NEIGHBOUR_MARGIN = _margin("margin.", Link, lambda it: it.capacity.margin)
 LINK_SENDING = _setting("sending", Link, SECONDS, lambda it: _for_megabyte(it.byte_seconds))
 EXCHANGE = _setting("exchange", Link, THOUSANDTHS, lambda it: it.exchange, default=1000)
 NEIGHBOUR_QUEUED_WORK = _setting("queued", Link, THOUSANDTHS, lambda it: it.mix.queued, default=1000)
@@ -203,9 +246,11 @@ MAY_USE_CLOUD = _setting("may_use_cloud", Demand, WHOLE, lambda it: it.cloud) > 
 MAY_USE_LINKS = _setting("may_use_links", Demand, WHOLE, lambda it: it.neighbours) > 0
 TAKES_ANY_RTT = _setting("takes_any_rtt", Demand, WHOLE, lambda it: it.max_rtt_ms is None) > 0
 LONGEST_RTT = _setting("longest_rtt", Demand, SECONDS, lambda it: (it.max_rtt_ms or 0) / 1000)
+DEADLINE = _setting("deadline", Demand, SECONDS, lambda it: (it.deadline_ms or 0) / 1000)  # 0 if it has none
 CLASS_FALLBACK = _setting("refusal", ClassLimits, SECONDS, lambda it: it.fallback, default=NEVER)
 CLASS_CLOUD_TIME = _setting("cloud.time", ClassLimits, SECONDS, lambda it: it.cloud_time, default=NEVER)
 SHED_THRESHOLD = _setting("endurance", ClassLimits, THOUSANDTHS, lambda it: it.shed_threshold, default=MANY)
+PATIENCE = _setting("patience", ClassLimits, WHOLE, lambda it: it.patience, default=Patience.USUAL.value)
 
 # The request's kind. One that is not known has a work of 0
 FIXED_WORK = _setting("work", Work, THOUSANDTHS, lambda it: max(it.fixed, 1 / THOUSANDTHS), default=1000)
@@ -213,7 +258,9 @@ WORK_GROWTH = _setting(
     "growth", Work, WHOLE, lambda it: min(it.per_byte * MEGABYTE * THOUSANDTHS, 1e9) or None
 )
 _SKIPS = _setting("skips", Work, WHOLE, lambda it: it.skips_queue or None)
-SKIPS_QUEUE, OF_KIND = _SKIPS > 0, (FIXED_WORK, WORK_GROWTH, _SKIPS)
+KIND_MARGIN = _setting("margin", Work, THOUSANDTHS, lambda it: _factor(it.margin))
+KIND_SURE_MARGIN = _setting("sure_margin", Work, THOUSANDTHS, lambda it: _factor(it.sure_margin))
+SKIPS_QUEUE, OF_KIND = _SKIPS > 0, (FIXED_WORK, WORK_GROWTH, _SKIPS, KIND_MARGIN, KIND_SURE_MARGIN)
 ARE_ALIKE = _setting("alike", RuntimeConfig, WHOLE, _are_alike) > 0
 MEAN_WORK = _setting(
     "mean_work", RuntimeConfig, THOUSANDTHS, lambda it: max(it.mean_work, 1 / THOUSANDTHS), default=1000
@@ -226,9 +273,16 @@ BODY_BYTES = _input("fact", "body_bytes")
 IS_CONTINUED = _flag("is_continued")  # it is a turn of a conversation that some destination has served
 UNREAD_BYTES = _input("fact", "unread_bytes", Scope.DESTINATION)  # of a prompt
 NOW = _input("fact", "now")
+TIME_LEFT = _input("fact", "time_left", default=NEVER)  # until its deadline
+CLIENT = _input("fact", "client")  # a hash of its credentials or its address
+CLIENT_IN_FLIGHT = _input("fact", "client_in_flight")  # that client's other requests, off the fast path
+MAY_WAIT = _flag("may_wait", default=True)  # it is work, and has not been through the waiting room
 IS_RETRY = _flag("is_retry")
+IS_PINNED = _flag("is_pinned")  # its session is at one destination
+IS_HOME = _flag("is_home", Scope.DESTINATION)
 WAS_TRIED = _flag("was_tried", Scope.DESTINATION)
 CHOSEN_COST = _input("fact", "chosen_cost")
+GREATEST_CAUSE = _input("fact", "greatest_cause")  # among the offers, for a request that is refused
 REPLICAS = _input("fact", "replicas")  # of this site's server, that are up
 AT_READER = _input("fact", "at_reader")  # other requests at the one that has read its conversation
 IS_SERVED_HERE = _flag("is_served_here")

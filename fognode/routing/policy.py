@@ -2,15 +2,29 @@
 
 A plan's shares are right on average and wrong at most instants, so a proxy is given costs instead. Each
 destination makes an `Offer`, and a request takes the cheapest: of the cloud, this site's server and each
-neighbour, in that order on a tie. It is refused if none is eligible.
+neighbour, in that order on a tie. It is refused if none is eligible. `deadlines` and `fairness` hold their
+own terms of the rule.
 """
 
 from typing import NamedTuple
 
 from fognode.model.kinds import MOST_WORK
+from fognode.model.measurements import Cause
+from fognode.routing import deadlines, fairness
 from fognode.routing import inputs as given
-from fognode.routing.expression import FALSE, Condition, Expression, Number, Update, constant, when
-from fognode.routing.inputs import MEGABYTE, NEVER, SECONDS, CurveInputs
+from fognode.routing.deadlines import HAS_DEADLINE, Prospect
+from fognode.routing.expression import (
+    FALSE,
+    TRUE,
+    Condition,
+    Expression,
+    Number,
+    Update,
+    constant,
+    substitute,
+    when,
+)
+from fognode.routing.inputs import MEGABYTE, NEVER, SECONDS, CurveInputs, MarginInputs
 
 # Figures beside constants are from benchmarks/constants.py, and are of the mean response unless they say.
 REPORT_MEMORY = 16  # load reports in a running mean. By the latest alone sites herd, and lose 7 to 14%
@@ -19,6 +33,7 @@ CROWD = 1300  # others choose a server when it looks free, as this site does. At
 # Reading a prompt again puts off its first token, and pushes others out of the cache, so it counts double.
 READING_CHARGE = 2  # at 1, the first token of simulated chat comes 6% later
 LONGEST_BACKLOG = 10 * SECONDS  # more is forgiven, so that a body which never comes cannot shut the uplink
+RISKY = 10**13  # the cost of a destination that may miss the deadline, so that any sure one is preferred
 AVOIDED = 10**14  # the cost of a destination that seems to turn down the request's kind
 MOST_EMPHASIS = 256
 _MOST_WORK = round(1000 * MOST_WORK)
@@ -27,12 +42,14 @@ _MOST_WORK = round(1000 * MOST_WORK)
 TURN_AWAY_BURSTS = 2
 MOST_BURSTS = 4  # more is forgiven, so that a jump of the clock cannot shut a server for long
 LAST_RESORT = 10**17  # the cost of a shut server, which is still better than an error when the cloud is down
+TRIAL = 2 * LAST_RESORT  # that of one which is thought too slow, and is tried so as to learn whether it is
 
 
 class Offer(NamedTuple):
     is_eligible: Condition
     time: Number  # that the request is predicted to take there
     cost: Number  # that time, the delay to other requests, energy and money
+    cause: Number  # of a refusal, as far as this destination goes
 
 
 # A cap is a leaky bucket, whose level is (backlog / burst)². A request pays that share of the cloud's cost,
@@ -88,22 +105,39 @@ _FOLLOWING = (_SENDING_TIME.at_most(LONGEST_BACKLOG) // 10**6 * given.DEPARTURES
 _SENDING_COST = _SENDING_TIME + _for_work(_ON_UPLINK, _FOLLOWING)
 
 
-def _offer(is_eligible: Condition, time: Number, cost: Number, usual: Number | None = None) -> Offer:
-    """Whether a request is refused goes by the cost of a `usual` one, so that none is for its size alone.
+class _Queue(NamedTuple):
+    """Why a server may refuse a class that has no cloud."""
 
-    A half-open request goes to its destination whatever that costs, if its class may.
-    """
-    is_worth_it = ~given.IS_CONTINUED | (given.HALF_OPEN_FOR_ANY_TURN > 0)
-    is_half_open = _HALF_OPEN_TO.equals(given.CODE) & given.SHUNNED.equals(0) & is_worth_it
-    if usual is not None:
-        is_eligible &= given.MAY_USE_CLOUD | (when(is_half_open, 0, usual + PENALTY) < _FALLBACK)
-    cost = when(is_half_open, 0, cost + PENALTY + given.SHUNNED * AVOIDED)
-    return Offer(is_eligible & given.IS_UP & ~given.WAS_TRIED & (given.SHUNNED < 2), time, cost)
+    usual: Number  # the cost of a usual request, so that none is refused for its size alone
+    level: Number  # of its bucket
+    has_room: Condition
 
 
-def _is_not_shed(level: Number) -> Condition:
-    """A class that is dear to refuse would pay for any level, so a threshold keeps it within the cap."""
-    return given.MAY_USE_CLOUD | (level < given.SHED_THRESHOLD)
+def _offer(
+    is_usable: Condition, time: Number, cost: Number, prospect: Prospect, queue: _Queue | None = None
+) -> Offer:
+    """A half-open request or a session's goes to its destination whatever that costs, if its class may."""
+    is_worth_it = (~given.IS_CONTINUED | (given.HALF_OPEN_FOR_ANY_TURN > 0)) & prospect.is_within_reach
+    is_half_open = when(_HALF_OPEN_TO.equals(given.CODE) & given.SHUNNED.equals(0) & is_worth_it, 1, 0) > 0
+    is_usable &= given.IS_UP & (given.SHUNNED < 2)
+    is_affordable, cause = TRUE, when(HAS_DEADLINE, Cause.DEADLINE, Cause.FULL)
+    if queue is not None:
+        # A class that is dear to refuse would pay for any level, so a threshold keeps it within the cap.
+        is_cheap = when(is_half_open, 0, queue.usual + PENALTY) < _FALLBACK
+        is_affordable = given.MAY_USE_CLOUD | (is_cheap & (queue.level < given.SHED_THRESHOLD))
+        is_idle = queue.has_room & queue.level.equals(0)
+        cause = when(is_affordable, cause, when(is_idle, Cause.REFUSAL_MS, Cause.FULL))
+        cause = when(queue.usual + PENALTY < AVOIDED, cause, Cause.DOWN)
+    too_slow = when(prospect.is_worth_a_trial, TRIAL, NEVER)
+    risk = when(prospect.is_sure, 0, when(prospect.is_worth_the_risk, RISKY, too_slow))
+    risk = when(HAS_DEADLINE, risk, 0)
+    cost = when(is_half_open, 0, cost + PENALTY + given.SHUNNED * AVOIDED + risk)
+    return Offer(
+        given.IS_PINNED | (is_usable & is_affordable & ~given.WAS_TRIED),
+        time,
+        when(given.IS_PINNED, when(given.IS_HOME, risk + 1, NEVER), cost),
+        when(is_usable, cause, Cause.DOWN),
+    )
 
 
 def _in_cloud(usual: Number) -> Number:
@@ -115,62 +149,107 @@ def _in_cloud(usual: Number) -> Number:
     )
 
 
+_CLOUD_TIME = when(given.CLASS_CLOUD_TIME < NEVER, given.CLASS_CLOUD_TIME, given.CLOUD_TIME)
 _CLOUD_READING = _for_bytes(given.CLOUD_REREADING, given.UNREAD_BYTES)
 CLOUD = _offer(
     given.MAY_USE_CLOUD,
-    time=_in_cloud(when(given.CLASS_CLOUD_TIME < NEVER, given.CLASS_CLOUD_TIME, given.CLOUD_TIME))
-    + _SENDING_TIME
-    + _CLOUD_READING,
+    time=_in_cloud(_CLOUD_TIME) + _SENDING_TIME + _CLOUD_READING,
     cost=_in_cloud(_FALLBACK) + _SENDING_COST + _CLOUD_READING * READING_CHARGE,
+    prospect=Prospect(
+        way=_SENDING_TIME + _CLOUD_READING,
+        own=_in_cloud(_CLOUD_TIME),
+        wait=constant(0),
+        margin=given.CLOUD_MARGIN,
+        round_trip=_CLOUD_TIME - given.CLOUD_WORK,
+        has_room=TRUE,
+        trial_pause=deadlines.CLOUD_TRIAL_PAUSE,
+    ),
 )
 _FULL_BUCKET = when(given.MAY_USE_CLOUD, _in_cloud(_FALLBACK) + _SENDING_COST, given.CLOUD_COST)
 
 
-def _serving(
-    time: CurveInputs, cost: CurveInputs, queue: Number, work: Number, queued: Number, rereading: Number
-) -> tuple[Number, Number]:
-    """The time and the cost at a server. Reading a prompt holds up the others that are there too."""
-    wait, reading = time.rise(queue), _for_bytes(rereading, given.UNREAD_BYTES)
-    held_up = queue + 1000 * READING_CHARGE
-    return (
-        _at_server(time.at(queue), wait, work, queued) + reading,
-        _at_server(cost.at(queue), wait, work, queued)
-        + _for_work(reading, held_up)
-        + (queue - cost.free) * _CAUTION // 1000,
-    )
+class _Server(NamedTuple):
+    """This site's, or a neighbour's."""
+
+    time: CurveInputs
+    cost: CurveInputs
+    margin: MarginInputs
+    queue: Number
+    level: Number
+    work: Number  # of the request, in that server's usual ones
+    queued: Number  # and of each in its queue
+    rereading: Number
+
+    @property
+    def _reading(self) -> Number:
+        return _for_bytes(self.rereading, given.UNREAD_BYTES)
+
+    def _with_work(self, curve: CurveInputs) -> Number:
+        return _at_server(curve.at(self.queue), self.time.rise(self.queue), self.work, self.queued)
+
+    @property
+    def predicted_time(self) -> Number:
+        return self._with_work(self.time) + self._reading
+
+    @property
+    def predicted_cost(self) -> Number:
+        """Reading a prompt holds up the others that are there too."""
+        return (
+            self._with_work(self.cost)
+            + _for_work(self._reading, self.queue + 1000 * READING_CHARGE)
+            + (self.queue - self.cost.free) * _CAUTION // 1000
+            + self._cap_cost
+        )
+
+    @property
+    def _cap_cost(self) -> Number:
+        return self.level * _FULL_BUCKET // 1000
+
+    def seen(self, tolls: Number) -> _Queue:
+        usual = self.cost.at(fairness.with_reserve(self.queue)) + self._cap_cost + tolls
+        return _Queue(usual, self.level, deadlines.has_room(self.time, self.queue))
+
+    def prospect(self, round_trip: Number, sending: Number) -> Prospect:
+        wait = self.time.rise(fairness.with_reserve(self.queue))
+        return Prospect(
+            way=round_trip + sending + self._reading,
+            own=_for_work(self.time.base, self.work),
+            wait=_for_work(wait, when(given.SKIPS_QUEUE, 0, self.queued)),
+            margin=self.margin,
+            round_trip=round_trip,
+            has_room=deadlines.has_room(self.time, self.queue),
+        )
 
 
 _HERE = given.IN_FLIGHT * 1000
-_TIME, _COST = _serving(
-    given.SERVER_TIME, given.SERVER_COST, _HERE, _WORK, given.QUEUED_WORK, given.REREADING
+_OWN = _Server(
+    *(given.SERVER_TIME, given.SERVER_COST, given.SERVER_MARGIN),
+    *(fairness.QUEUE_HERE, LEVEL, _WORK, given.QUEUED_WORK, given.REREADING),
 )
-_CAP_COST = LEVEL * _FULL_BUCKET // 1000
+_PROSPECT_HERE = _OWN.prospect(constant(0), constant(0))
 SERVER = _offer(
-    ~given.IS_DRAINED & _is_not_shed(LEVEL),
-    time=_TIME,
-    cost=when(given.IS_OPEN, _COST + _CAP_COST, LAST_RESORT),
-    usual=when(given.IS_OPEN, given.SERVER_COST.at(_HERE) + _CAP_COST, LAST_RESORT),
+    ~given.IS_DRAINED,
+    time=_OWN.predicted_time,
+    cost=when(given.IS_OPEN, _OWN.predicted_cost, LAST_RESORT),
+    prospect=_PROSPECT_HERE,
+    queue=_OWN.seen(when(given.IS_OPEN, 0, LAST_RESORT)),
 )
 
 # This site knows its own requests at a neighbour as they are now, and others' only from load reports.
 _OURS_THERE = given.IN_FLIGHT * 1000 - given.ON_WIRE
 _THERE = given.OTHERS * CROWD // 1000 + _OURS_THERE
 _IS_NEAR = given.TAKES_ANY_RTT | ~(given.RTT > given.LONGEST_RTT)
-_TIME_THERE, _COST_THERE = _serving(
-    given.NEIGHBOUR_TIME,
-    given.NEIGHBOUR_COST,
-    _THERE,
-    _WORK * given.EXCHANGE // 1000,
-    given.NEIGHBOUR_QUEUED_WORK,
-    given.NEIGHBOUR_REREADING,
+_OTHER = _Server(
+    *(given.NEIGHBOUR_TIME, given.NEIGHBOUR_COST, given.NEIGHBOUR_MARGIN, _THERE, given.NEIGHBOUR_LEVEL),
+    *(_WORK * given.EXCHANGE // 1000, given.NEIGHBOUR_QUEUED_WORK, given.NEIGHBOUR_REREADING),
 )
 _ON_LINK = _for_bytes(given.LINK_SENDING, _BYTES)
-_TOLLS = given.NEIGHBOUR_LEVEL * _FULL_BUCKET // 1000 + given.LINK_COST
 NEIGHBOUR = _offer(
-    (given.NEIGHBOUR_OPEN > 0) & given.MAY_USE_LINKS & _IS_NEAR & _is_not_shed(given.NEIGHBOUR_LEVEL),
-    time=_TIME_THERE + given.RTT + _SENDING_TIME + _ON_LINK,
-    cost=_COST_THERE + _TOLLS + _SENDING_COST + _ON_LINK,
-    usual=given.NEIGHBOUR_COST.at(_THERE) + _TOLLS + _UPLINK_BACKLOG,
+    (given.NEIGHBOUR_OPEN > 0) & given.MAY_USE_LINKS & _IS_NEAR,
+    time=_OTHER.predicted_time + given.RTT + _SENDING_TIME + _ON_LINK,
+    cost=_OTHER.predicted_cost + given.LINK_COST + _SENDING_COST + _ON_LINK,
+    prospect=_OTHER.prospect(given.RTT, _SENDING_TIME + _ON_LINK),
+    queue=_OTHER.seen(given.LINK_COST + _UPLINK_BACKLOG),
 )
 
 # Among this site's replicas, a conversation returns to its reader until the queue there costs more than
@@ -189,13 +268,19 @@ STAYS_WITH_READER = ~(_TO_STAY > _TO_MOVE) & ((given.REREADING > 0) | ~(given.AT
 
 # Most requests find their own server so idle that no offer could beat it, and then none is worked out.
 TAKES_FAST_PATH = (given.IN_FLIGHT < given.FAST_PATH_THRESHOLD) & given.IS_UP
+TAKES_FAST_PATH_IN_TIME = TAKES_FAST_PATH & deadlines.HAS_TIME_TO_SPARE & fairness.ALL_IS_CALM
 
 # Where requests are all alike, most terms above come to nothing. A proxy then works out only what is left.
-IS_ORDINARY = given.ARE_ALIKE & _WORK.equals(1000) & _CAUTION.equals(0)
+IS_UNHURRIED = ~HAS_DEADLINE & (given.IN_FLIGHT < given.ROOM_OPENS_AT) & fairness.ALL_IS_CALM
+IS_ORDINARY = given.ARE_ALIKE & _WORK.equals(1000) & _CAUTION.equals(0) & IS_UNHURRIED
 _USUAL = given.FIXED_WORK, given.EXCHANGE, given.QUEUED_WORK, given.NEIGHBOUR_QUEUED_WORK
 _OF_BODIES = given.WORK_GROWTH, given.UPLINK_SENDING, given.LINK_SENDING, given.CLOUD_SENDING
 ORDINARY: dict[Expression, Expression] = {
     given.IS_CONTINUED: FALSE,
+    given.MAY_WAIT: FALSE,
+    given.IS_PINNED: FALSE,
+    given.TIME_LEFT: constant(NEVER),
+    given.CLIENT_IN_FLIGHT: constant(0),
     **dict.fromkeys(_USUAL, constant(1000)),
     **dict.fromkeys((*_OF_BODIES, given.SHUNNED, given.UNREAD_BYTES, given.CLOUD_WORK), constant(0)),
 }
@@ -212,6 +297,19 @@ PLACED = (
     Update(given.UPLINK_FREE_AT, _SENDING_TIME + given.NOW, _LEAVES),
     Update(given.BYTES_SENT, given.BYTES_SENT + _BYTES, _LEAVES),
 )
+IS_TRIAL = ~(given.CHOSEN_COST < TRIAL) & (given.CHOSEN_COST < NEVER)
+_IS_REFUSED = ~(given.CHOSEN_COST < NEVER)
+# Ordinary requests leave these out, until one is refused.
+JUDGED = (*deadlines.note_outcome(_IS_REFUSED, IS_TRIAL), *fairness.note_client(_IS_REFUSED))
+
+# A request that has crossed a link is checked again, and this stands for its cost. So is one that has waited.
+_IS_IN_TIME_HERE = _PROSPECT_HERE.is_sure | _PROSPECT_HERE.is_worth_the_risk
+_IF_TOO_SLOW = when(_PROSPECT_HERE.is_worth_a_trial, TRIAL, NEVER)
+CHECKED_HERE = when(~HAS_DEADLINE | _IS_IN_TIME_HERE, 1, _IF_TOO_SLOW)
+_HAS_WAITED: dict[Expression, Expression] = {given.MAY_WAIT: FALSE, given.CLIENT_IN_FLIGHT: constant(0)}
+IS_TOO_LATE_NOW = substitute(HAS_DEADLINE & ~_IS_IN_TIME_HERE, lambda it: _HAS_WAITED.get(it, it))
+_HAS_GIVEN_WAY = (fairness.EXCESS > 0) & (given.GREATEST_CAUSE > Cause.REFUSAL_MS)
+CAUSE_OF_REFUSAL = when(_HAS_GIVEN_WAY, Cause.FAIRNESS, given.GREATEST_CAUSE)
 
 # A neighbour's request is served here or turned away, so nothing is forwarded twice.
 IS_HALF_OPEN_HERE = _HALF_OPEN_IS_DUE & given.HALF_OPEN_TO.equals(given.CODE)
@@ -230,7 +328,7 @@ LOAD_REPORT = {
     "held": given.HELD,
     "pressure": LEVEL,
     "free": given.SERVER_COST.free,
-    "present": given.IN_FLIGHT,
+    "present": given.IN_FLIGHT + given.WAITING,
 }
 _THEIRS = given.REPORTED["present"] * 1000 - _OURS_THERE
 HEARD = (

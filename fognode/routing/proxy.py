@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from fognode.model.demand import Demand
 from fognode.model.kinds import Request
-from fognode.model.measurements import Destination, Tier
-from fognode.routing import inputs, policy, prompts
+from fognode.model.measurements import Cause, Destination, Tier
+from fognode.routing import deadlines, fairness, inputs, policy, prompts
 from fognode.routing.expression import Condition, Number, Scope, Update, Values, compiled, substitute, when
 from fognode.routing.inputs import CODE, NEVER, SECONDS, code_of, values_by_destination, values_of
 from fognode.routing.runtime_config import RuntimeConfig
@@ -35,11 +35,16 @@ def _defaults(scope: Scope, *kinds: str) -> _State:
     return {own.name: own.value for own in inputs.INPUTS if own.scope is scope and own.operator in kinds}
 
 
-_stays = compiled(~inputs.IS_RETRY & (policy.TAKES_FAST_PATH | inputs.IS_OBSERVING))
+_IS_FAST = (policy.TAKES_FAST_PATH & ~deadlines.HAS_DEADLINE) | policy.TAKES_FAST_PATH_IN_TIME
+_stays = compiled(~inputs.IS_RETRY & (_IS_FAST | inputs.IS_OBSERVING))
 _COST = _of_each(lambda it: when(it.is_eligible, it.cost, NEVER))
 _costs, _ordinary_costs = compiled(_COST), compiled(substitute(_COST, lambda it: policy.ORDINARY.get(it, it)))
 _time_and_cost = compiled(_of_each(lambda it: it.time), _of_each(lambda it: it.cost))
 _is_closed, _turns_away = compiled(policy.IS_CLOSED), compiled(policy.TURNS_AWAY)
+_causes, _cause = compiled(_of_each(lambda it: it.cause)), compiled(policy.CAUSE_OF_REFUSAL)
+_checked, _holding = compiled(policy.CHECKED_HERE), compiled(fairness.IS_HELD)
+_is_too_late_now = compiled(policy.IS_TOO_LATE_NOW)
+_judged = _updater(policy.JUDGED)
 _load_report = compiled(*(policy.LOAD_REPORT[name] for name in inputs.REPORTED))
 _placed, _asked, _admitted, _heard = map(
     _updater, (policy.PLACED, policy.ASKED, policy.ADMITTED, policy.HEARD)
@@ -98,6 +103,10 @@ class Proxy:
             facts[inputs.SHUNNED.name] = 0 if is_barred is None else 1 + is_barred
             facts[inputs.UNREAD_BYTES.name] = unread_bytes.get(to, 0)
 
+    def hurry(self, time_left: float) -> None:
+        """Likewise, give them a deadline, or with infinity none."""
+        self._costs, self.site[inputs.TIME_LEFT.name] = _costs, int(min(max(time_left, 0) * SECONDS, NEVER))
+
     def place(self, now: float, class_name: str, *, only_look: bool = False) -> Destination | None:
         """Where a user's request goes, or None if it is refused."""
         site, kind = self._at(now), self._classes[class_name]
@@ -109,7 +118,23 @@ class Proxy:
         if not only_look:
             site[inputs.CHOSEN_COST.name], site[inputs.IS_SERVED_HERE.name] = least, chosen is Tier.LOCAL
             _placed(site, kind, self._server)
+            if self._costs is _costs:
+                _judged(site, kind, self._server)
         return chosen
+
+    def holds(self, class_name: str) -> bool:
+        """Whether a request for this site's server goes by the waiting room."""
+        return bool(_holding(self.site, self._classes.get(class_name, self._any_class), (self._server,))[0])
+
+    def cause(self, now: float, class_name: str) -> Cause:
+        """Of the refusal that has just been made."""
+        site, kind = self._at(now), self._classes[class_name]
+        site[inputs.GREATEST_CAUSE.name] = max(_causes(site, kind, self._offers))
+        return Cause(_cause(site, kind, (self._server,))[0])
+
+    def is_still_in_time(self, now: float) -> bool:
+        """Of a request that is leaving the waiting room."""
+        return not _is_too_late_now(self._at(now), self._any_class, (self._server,))[0]
 
     def retry(self, now: float, class_name: str, tried: Destination) -> Destination | None:
         """Where a request goes that has come back from `tried` unserved."""
@@ -123,10 +148,14 @@ class Proxy:
         time, cost = _time_and_cost(self._at(now), self._classes[class_name], (self.at[destination],))
         return time / SECONDS, cost / SECONDS
 
-    def admit(self, now: float, may_turn_away: bool = True) -> bool:
+    def admit(self, now: float, may_turn_away: bool = True, class_name: str = "") -> bool:
         """Whether a neighbour's request is served."""
-        site, kind = self._at(now), self._any_class
+        site, kind = self._at(now), self._classes.get(class_name, self._any_class)
         is_served = not (may_turn_away and _turns_away(site, kind, (self._server,))[0])
+        if is_served and self._costs is _costs:
+            [site[inputs.CHOSEN_COST.name]] = _checked(site, kind, (self._server,))
+            _judged(site, kind, self._server)
+            is_served = site[inputs.CHOSEN_COST.name] < NEVER
         (_admitted if is_served else _asked)(site, kind, self._server)
         return is_served
 

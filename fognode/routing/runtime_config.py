@@ -4,12 +4,13 @@ A *time* is how long a request is predicted to take. A *cost* adds what that lea
 requests, energy and money. Requests go by cost.
 """
 
+from enum import IntEnum
 from typing import final
 
 from msgspec import Struct
 
 from fognode.health.half_open import HalfOpen
-from fognode.model.capacity import Capacity, Curve
+from fognode.model.capacity import Capacity, Curve, Margin
 from fognode.model.kinds import Mix
 from fognode.model.measurements import Destination
 
@@ -41,22 +42,42 @@ class Cap(Struct, frozen=True):
     highest_level: float = float("inf")  # under 1, the cap steers work away and never refuses it
 
 
+@final
+class Room(Struct, frozen=True):
+    """The proxy's own queue for its server, in which requests can be put in a fair order."""
+
+    size: int  # how many of those that it holds may be at the server at once
+    opens_at: int  # requests at the server. At 0 it holds every request, as the server has no queue to spare
+    full_at: int | None = None  # requests there, with which the server has been seen to turn down one more
+
+
+class Patience(IntEnum):
+    """Which of a class's requests wait in the `Room`. Each value is how many their client has in flight."""
+
+    ALWAYS = 0  # so that a class with a shorter deadline can pass them
+    USUAL = 1
+    NEVER = 10**6
+
+
 class ClassLimits(Struct, frozen=True):
     """What a class of requests does when no server is worth its while."""
 
     fallback: float  # the cost of the cloud to it; or if it may not go there, of a refusal
     cloud_time: float = 0.0
     shed_threshold: float = float("inf")  # the level of a bucket at which it is kept off that server
+    patience: Patience = Patience.USUAL
 
 
 class RuntimeConfig(Struct, frozen=True, kw_only=True):
     cost: Curve | None  # of this site's server. None shuts it
     capacity: Capacity | None = None
     cap: Cap | None = None
+    room: Room | None = None
     cloud: float  # its cost; with no cloud, that of a refusal
     cloud_time: float = 0.0
     cloud_work: float = 0.0  # the part of that time which grows with a request's work
     cloud_rereading: float = 0.0
+    cloud_margin: Margin = Margin()
     cloud_byte_seconds: float = 0.0
     uplink_byte_seconds: float = 0.0
     departures: float = 0.0  # the rate of requests that leave by it
@@ -78,3 +99,7 @@ class RuntimeConfig(Struct, frozen=True, kw_only=True):
     mean_work: float = 1.0  # of the latest requests
     sampled_here: float = 1.0  # the share of requests to report, of those that this site serves
     sampled_away: float = 1.0  # and of the rest
+
+    @property
+    def margin(self) -> Margin:
+        return self.capacity.margin if self.capacity else Margin()

@@ -73,12 +73,12 @@ class RoutingState(Estimates):
             return False
         before, asked, health = self._switches(), self.half_open.current, upstream.health
         sampling, kinds = self.sampling[sample.destination is not Tier.LOCAL], self.own.mix.kinds.keys()
+        is_full = sample.destination is Tier.LOCAL and self.own.is_full(sample, now)
+        is_news = self.add_answer(sample, now)
         self.add(sample, now)
-        is_news = self._note_denial(sample, now) or kinds != self.own.mix.kinds.keys()
-        if sample.outcome is not Outcome.ABANDONED:
-            self._outliers.add(
-                health, self._health.values(), sample.outcome is Outcome.FAILED, sample.sender, now
-            )
+        is_news |= self._note_denial(sample, now) or kinds != self.own.mix.kinds.keys()
+        if not is_full and sample.outcome is not Outcome.ABANDONED:
+            self._judge(sample, health, now)
         health.heard_at = now
         self.half_open.note_sample(sample.destination)
         if sample.outcome is Outcome.SERVED:
@@ -174,6 +174,18 @@ class RoutingState(Estimates):
     def _health(self) -> dict[Destination, HealthRecord]:
         return {to: upstream.health for to, upstream in self.upstreams.items()}
 
+    def _judge(self, sample: Sample, health: HealthRecord, now: float) -> None:
+        """A cloud that has the site's key counts all of its users against one quota."""
+        failed = sample.outcome not in (Outcome.SERVED, Outcome.REJECTED)
+        is_shared = sample.destination is Tier.CLOUD and self.stated.cloud_has_key
+        if not failed:
+            health.clients.note_served(sample.client, now)
+        elif health.clients.is_at_fault(
+            sample.client, sample.outcome is Outcome.LIMITED and not is_shared, now
+        ):
+            return
+        self._outliers.add(health, self._health.values(), failed, sample.sender, now)
+
     def _note_denial(self, sample: Sample, now: float) -> bool:
         """A neighbour's requests are for that neighbour to judge."""
         if sample.request is None or sample.sender is not None:
@@ -194,7 +206,7 @@ class RoutingState(Estimates):
 
     def _switches(self) -> tuple[object, ...]:
         """What the proxy must follow at once."""
-        return self.ejected, self.half_open.current, self.own.server.wants_a_test
+        return self.ejected, self.half_open.current, self.own.server.wants_a_test, self.own.limit.allowed
 
     def _model_has_moved(self) -> bool:
         model, told = self.own.server.model, self._model

@@ -6,12 +6,13 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-from msgspec import Meta, Struct, structs
+from msgspec import Meta, Struct
 
 from fognode.config.configuration import Configuration
 from fognode.estimation.estimate import ServerModel
 from fognode.estimation.kinds import MOST_KINDS
 from fognode.estimation.levels import LONGEST, SHORTEST
+from fognode.estimation.margins import Answered
 from fognode.model.kinds import Kind, Work
 from fognode.model.measurements import Tier
 from fognode.model.site import MAX_WORKERS, Gain, Workers
@@ -37,6 +38,7 @@ class LearnedKind(Struct, frozen=True):
     per_byte: Annotated[float, Meta(ge=0, le=1e30)]
     skips_queue: bool
     usual_bytes: Annotated[float, Meta(ge=0, le=1e20)]
+    margin: Annotated[float, Meta(ge=1e-30, le=1e30)] = 1.0  # see `Margin.own`
 
 
 class Learned(Stored, frozen=True, kw_only=True):
@@ -83,6 +85,9 @@ def recall(config: Configuration, service: str, now: float) -> RoutingState:
         for own in stored.kinds:
             work = Work(own.fixed, own.per_byte, own.skips_queue, own.usual_bytes)
             state.own.kinds.resume(Kind(*own.kind), work, own.share)
+            state.upstreams[Tier.LOCAL].margins.add(
+                Answered(now, Kind(*own.kind).key, 1, 0, own.margin), None
+            )
         state.settle(now)
     return state
 
@@ -103,7 +108,7 @@ async def remember(state_file: Path, service: str, state: RoutingState) -> None:
             write_stored, weights, Weights(format=LEARNED_FORMAT, objective=state.objective)
         )
     if (model := state.own.server.model) is not None:
-        shares = state.own.kinds.shares()
+        shares, margins = state.own.kinds.shares(), state.upstreams[Tier.LOCAL].margins
         learned = Learned(
             format=LEARNED_FORMAT,
             service=state.upstreams[Tier.LOCAL].address,
@@ -112,7 +117,10 @@ async def remember(state_file: Path, service: str, state: RoutingState) -> None:
             batch_gain=model.batch_gain,
             peak=state.own.server.peak,
             kinds=tuple(
-                LearnedKind(kind, shares.get(kind, 0.0), *structs.astuple(work))
+                LearnedKind(
+                    *(kind, shares.get(kind, 0.0), work.fixed, work.per_byte),
+                    *(work.skips_queue, work.usual_bytes, margins.likely(kind.key)),
+                )
                 for kind, work in state.own.listed.items()
             ),
         )

@@ -23,12 +23,15 @@ from fognode.discovery.addresses import round_trip_ms
 from fognode.discovery.agent import advertised, with_found_links
 from fognode.discovery.folder import Folder
 from fognode.haproxy import names
+from fognode.haproxy.render import refusals
 from fognode.haproxy.render.configuration import configuration
 from fognode.haproxy.runtime import process
 from fognode.haproxy.runtime.files import NO_SERVER_STATE, write_files
 from fognode.haproxy.runtime.preflight import check_files, check_ports
 from fognode.health import probes
 from fognode.model.measurements import Destination, Tier
+from fognode.storage import learned
+from fognode.telemetry.too_slow import unmet_deadlines
 from protocol.errors import FogwardError, InputError
 from protocol.names import about_service
 from protocol.runtime.settings import split_address
@@ -45,9 +48,12 @@ _COORDINATOR_FAULTS = {
 }
 
 
+Verdict = Literal["ok", "warning", "failed"]
+
+
 class Finding(NamedTuple):
     subject: str
-    verdict: Literal["ok", "warning", "failed"]
+    verdict: Verdict
     text: str
 
 
@@ -71,7 +77,7 @@ async def check_site(path: Path) -> list[Finding]:
             trials["advertise"] = _advertised(node, running)
     findings += await asyncio.gather(*(_attempt(subject, trial) for subject, trial in trials.items()))
     if static is not None:
-        findings += await _all_destinations(static) + _cautions(config, static)
+        findings += await _all_destinations(static) + _cautions(config, static) + _deadlines(config)
     return findings
 
 
@@ -124,7 +130,8 @@ async def _haproxy(static: StaticConfig) -> str:
     with tempfile.TemporaryDirectory() as folder:
         draft = replace(static, directory=Path(folder))
         maps = names.MAP_NAME, names.KEYS_NAME, names.REPLICAS_NAME, names.SESSIONS_NAME
-        texts = {names.SERVER_STATE_NAME: NO_SERVER_STATE, **dict.fromkeys(maps, "")}
+        texts = {names.SERVER_STATE_NAME: NO_SERVER_STATE, names.SCRIPT_NAME: refusals.SCRIPT}
+        texts |= dict.fromkeys(maps, "")
         write_files(draft, texts | {names.CONFIGURATION_NAME: configuration(draft, "check", {})})
         if objections := await process.objections(draft.directory / names.CONFIGURATION_NAME):
             raise InputError(f"HAProxy refuses the configuration: {objections}")
@@ -218,8 +225,29 @@ def _health(service: ProxiedService, pool: Pool, target: probes.Target, status: 
     return f", and passes its health check with {status}"
 
 
+def _deadlines(config: Configuration) -> list[Finding]:
+    """By what is stated, or what the node has learned and stored. Neighbours' servers are not known here."""
+    findings = []
+    for name, own in config.services.items():
+        if any(each.deadline_ms for each in own.stated.demands) and own.stated.has_service:
+            state, subject = learned.recall(config, name, 0.0), about_service(name, "deadline")
+            ms = 1000 * state.capacity.seconds * state.capacity.margin.own
+            text = f"a usual request takes about {ms:,.0f} ms here" if ms else "no request has been timed yet"
+            verdict: Verdict = "warning" if own.stated.rtt_ms else "failed"
+            faults = [Finding(subject, verdict, str(each)) for each in unmet_deadlines(state)]
+            findings += faults or [Finding(subject, "ok", text)]
+    return findings
+
+
 def _cautions(config: Configuration, static: StaticConfig) -> list[Finding]:
     texts = config.warnings + [text for own in static.services for text in probes.warnings(own)]
+    texts += [
+        about_service(
+            own.name, "deadline_ms is over timeout_ms, at which a request gets a 504; raise timeout_ms"
+        )
+        for own in static.services
+        if any((each.deadline_ms or 0) > own.timeout_ms for _, each in own.classes)
+    ]
     for file in dict.fromkeys(key.file for key in static.cloud_keys):
         if file.stat().st_mode & stat.S_IROTH:
             texts.append(f"other users may read the cloud's key; run: chmod o-r {file}")

@@ -6,6 +6,8 @@ from fognode.model.kinds import Kind
 from fognode.model.measurements import Destination, Tier
 from fognode.routing.state import RoutingState, Sharing
 from fognode.telemetry.log import DedupLogger
+from fognode.telemetry.too_slow import unmet_deadlines
+from protocol.traffic import WINDOW_SECONDS
 
 _SHARING: dict[Sharing, str] = {
     "plan": "sharing work by the plan",
@@ -24,6 +26,7 @@ class Events(DedupLogger):
     def __init__(self, service: str) -> None:
         super().__init__(service)
         self._measured, self._was_down = dict[str, float](), False
+        self._unmet: dict[str, float] = {}  # when each class's deadline was last out of reach
         self._titles: set[str] = set()
         self._barred: dict[tuple[Destination, Kind], str] = {}  # with the destination's title
 
@@ -39,6 +42,7 @@ class Events(DedupLogger):
             self.tell("sharing", logging.INFO, _SHARING[state.sharing])
         self._tell_denials(state)
         self._tell_findings(state)
+        self._tell_of_deadlines(state)
         if state.is_down != self._was_down:
             self._was_down = state.is_down
             self.log(
@@ -65,11 +69,24 @@ class Events(DedupLogger):
         for key in before.keys() - barred.keys():
             self.log(logging.INFO, f"{before[key]} is no longer kept from {key[1]}")
 
+    def _tell_of_deadlines(self, state: RoutingState) -> None:
+        """A time near its deadline is now over it and now under, so the all-clear waits."""
+        for unmet in unmet_deadlines(state):
+            if unmet.class_ not in self._unmet:
+                self.log(logging.WARNING, str(unmet))
+            self._unmet[unmet.class_] = state.read_at
+        for name in [name for name, at in self._unmet.items() if at < state.read_at - WINDOW_SECONDS]:
+            del self._unmet[name]
+            self.log(logging.INFO, f"the deadline of the class {name!r} can be met again")
+
     def _tell_findings(self, state: RoutingState) -> None:
         """Each is told once. The figures move too often for a log, and are in /v1/model."""
         if (per_byte := state.own.prompts.per_byte) and self.is_new("cache"):
             text = f"the server caches prompts, which saves about {1e6 * per_byte:,.1f} ms a kB"
             self.tell("cache", logging.INFO, f"{text}; conversations now return to where they were read")
+        if (limit := state.own.limit.limit) and self.is_new("limit"):
+            text = f"the server turns down requests when it has {limit:,}"
+            self.tell("limit", logging.INFO, f"{text}; more now go elsewhere, or wait in the proxy")
         if (per_byte := state.bandwidth.uplink) and self.is_new("uplink"):
             self.tell(
                 "uplink", logging.INFO, f"bodies leave this site at about {8e-6 / per_byte:,.1f} Mbit/s"

@@ -16,10 +16,20 @@ from fognode.telemetry.forecast import mean_seconds
 from fognode.telemetry.forecast_input import forecast_input
 from fognode.telemetry.log import DedupLogger
 from fognode.telemetry.metrics import Metrics
+from fognode.telemetry.too_slow import unmet_deadlines
 from protocol.names import about_service
 from protocol.runtime.tasks import off_loop, run_in_background
 from protocol.runtime.timer import now
-from protocol.traffic import LONGEST_LABEL, MOST_LABELS, Report, Traffic, TurnedDown, combined
+from protocol.traffic import (
+    CAUSES,
+    LONGEST_LABEL,
+    MOST_LABELS,
+    Report,
+    TooSlow,
+    Traffic,
+    TurnedDown,
+    combined,
+)
 
 log = logging.getLogger("fognode")
 
@@ -50,7 +60,7 @@ class Metering:
 
     def count(self) -> Report:
         """Call it after each reading. Returns what the coordinator is told."""
-        self.metrics.count(self.proxy.answered(), now())
+        self.metrics.count(self.proxy.answered(), now(), self.proxy.config.labels_with_deadline)
         services, states = self.proxy.config.services, self.states.values()
         for own in services:
             for label in own.labels:
@@ -70,6 +80,11 @@ class Metering:
                 for name, state in self.states.items()
                 for (to, kind), status in state.denials.barred.items()
             )[:MOST_LABELS],
+            too_slow=tuple(
+                TooSlow(f"{name}/{own.class_}"[:LONGEST_LABEL], own.deadline_ms, round(own.takes_ms))
+                for name, state in self.states.items()
+                for own in unmet_deadlines(state)
+            )[:MOST_LABELS],
             proxy_down=any(state.stats is None for state in states),
             observing=any(state.is_observing for state in states),
             drained=any(state.is_drained for state in states),
@@ -81,12 +96,21 @@ class Metering:
     def _tell_of_refusals(self, label: Label, has_cloud: bool) -> None:
         """As they begin, and once a whole window has passed with none."""
         whose = "requests" if label == DEFAULT_LABEL else f"requests of {'/'.join(label)}"
-        if self.metrics.has_refused(label):
-            cause = "every server that they may use is full or down"
-            advice = "" if has_cloud else ", and there is no cloud to take the rest"
-            self._logger.tell(label, logging.WARNING, f"{whose} are being refused: {cause}{advice}")
-        else:
-            self._logger.forget(label, f"{whose} are no longer refused")
+        causes = self.metrics.recent(label).refusals
+        for cause in causes:
+            advice = (
+                ""
+                if has_cloud or cause not in ("full", "down")
+                else ", and there is no cloud to take the rest"
+            )
+            self._logger.tell(
+                (label, cause), logging.WARNING, f"{whose} are being refused: {CAUSES[cause]}{advice}"
+            )
+        told = [cause for cause in CAUSES if not self._logger.is_new((label, cause))]
+        if told and not causes:
+            for cause in told:
+                self._logger.drop((label, cause))
+            self._logger.log(logging.INFO, f"{whose} are no longer refused")
 
     async def _keep_forecasting(self) -> None:
         means: dict[Label, float | None] = {}

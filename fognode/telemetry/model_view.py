@@ -32,6 +32,7 @@ class ServerView(Struct, kw_only=True):
     service_rate_low: float | None  # with the next, a 90% range
     service_rate_high: float | None  # null until the server has been seen to fill
     warmth: float  # under 1 during a slow start
+    most_at_once: int | None  # the requests with which it turns down one more. Null unless it has
     kinds: list[KindView]
     cache_saves_ms_per_kb: float | None  # of a prompt that it has read before. Null until that is known
 
@@ -87,6 +88,7 @@ def _server(state: RoutingState, now: float) -> ServerView:
         service_rate_low=sure.least_rate if sure else None,
         service_rate_high=sure.most_rate if sure else None,
         warmth=state.warmth(now),
+        most_at_once=state.own.limit.limit,
         kinds=[
             KindView(
                 kind=str(kind),

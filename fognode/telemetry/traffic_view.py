@@ -1,14 +1,16 @@
 """A site's measured traffic, as /v1/traffic and /metrics serve it."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
 
 from msgspec import structs
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
-from fognode.model.measurements import ERRORS, Answer, Destination, Label, name_of
+from fognode.model.measurements import ERRORS, Answer, Cause, Destination, Label, name_of
 from fognode.telemetry.metering import Metering
-from fognode.telemetry.metrics import BOUNDS, Histogram
+from fognode.telemetry.metrics import BOUNDS, OUTCOMES, Histogram
+from fognode.telemetry.too_slow import unmet_deadlines
 from protocol.runtime.metrics import labelled
 from protocol.traffic import combined, summarise
 
@@ -35,6 +37,7 @@ def traffic_metrics(metering: Metering) -> Iterator[Metric]:
     observing = any(state.is_observing for state in metering.states.values())
     drained = any(state.is_drained for state in metering.states.values())
     yield _requests(metering)
+    yield from _deadlines(metering)
     meaning = "Response times of this site's users, estimated from a sample at high rates."
     yield _histograms("fogward_site_request_duration_seconds", meaning, metering.metrics.histograms)
     meaning = "The times until those responses began."
@@ -69,11 +72,31 @@ def _requests(metering: Metering) -> Metric:
             *((each, code) for each in static.destinations(own) for code in (2, ERRORS)),
         ]
     } | metering.metrics.totals
-    values = {
-        (*label, name_of(destination), f"{code}xx"): n for (label, destination, code), n in totals.items()
-    }
+    values = Counter[tuple[str, ...]]()
+    for (label, destination, code, _), count in totals.items():
+        values[*label, name_of(destination), f"{code}xx"] += count
     meaning = "Requests of this site's users, by where they ended and the class of their status."
     return labelled(CounterMetricFamily, "fogward_site_requests", meaning, [*_LABELS, "code"], values)
+
+
+def _deadlines(metering: Metering) -> Iterator[Metric]:
+    static, metrics = metering.proxy.config, metering.metrics
+    refusals = {
+        (*label, str(cause)): metrics.refusals[label, cause] for label in static.labels for cause in Cause
+    }
+    meaning = "Requests of this site's users that were refused, here or by a neighbour."
+    yield labelled(CounterMetricFamily, "fogward_site_refusals", meaning, [*_LABELS[:2], "cause"], refusals)
+    labels = {*static.labels_with_deadline, *(label for label, _ in metrics.deadlines)}
+    ends = {(*label, end): metrics.deadlines[label, end] for label in sorted(labels) for end in OUTCOMES}
+    meaning = "Requests with a deadline, estimated from a sample at high rates. One that fails is late."
+    yield labelled(CounterMetricFamily, "fogward_site_deadlines", meaning, [*_LABELS[:2], "outcome"], ends)
+    unmet = {
+        (name, own.class_): own.takes_ms / 1000
+        for name, state in metering.states.items()
+        for own in unmet_deadlines(state)
+    }
+    meaning = "What a request takes at an idle server, for each class whose deadline is shorter."
+    yield labelled(GaugeMetricFamily, "fogward_site_too_slow_seconds", meaning, _LABELS[:2], unmet)
 
 
 def _histograms(

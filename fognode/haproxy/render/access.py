@@ -21,7 +21,19 @@ TEXTS = {
     "traceparent": "req.fhdr(traceparent),bytes(0,55)",
     "from": f"req.hdr({HOP_HEADER}),word(1,/),bytes(0,12)",
 }
-_NOTED = ("flow", "peer_flow", "placed", "reason", "arrived", "began", "spent", "grpc_status")
+_NOTED = (
+    "true_status",
+    "allowed",
+    "to",
+    "flow",
+    "peer_flow",
+    "placed",
+    "reason",
+    "arrived",
+    "began",
+    "spent",
+    "grpc_status",
+)
 FIELDS = {
     "frontend": "%f",
     "backend": "%b",
@@ -78,7 +90,8 @@ def with_reason(ns: Namespace, placed: Script, applies: Condition = TRUE) -> lis
         "down" if ns.service.server else "no_service": away & ~inputs.IS_UP,
         **({"shut": away & ~inputs.IS_OPEN} if ns.service.server else {}),
         "drained": away & inputs.IS_DRAINED,
-        "trial": policy.IS_HALF_OPEN,
+        "trial": policy.IS_HALF_OPEN | policy.IS_TRIAL,
+        "session": inputs.IS_PINNED,
     }
     for reason, condition in reasons.items() if ns.site.access_log else ():
         placed.let("txn.reason", f"str({reason})", condition & applies)

@@ -5,6 +5,7 @@ proxy for a second try somewhere else. What may be retried depends on the reques
 
     any request     if it was never sent, or a neighbour says that it did not run it
     an idempotent   also if its connection broke before any answer, or a neighbour answers 502 or 503
+    any request     if this site's server says that it is full, once its limit is known
     none            for being slow
 """
 
@@ -13,7 +14,17 @@ from urllib.parse import quote
 from fognode.config.proxy import Pool
 from fognode.haproxy import names
 from fognode.haproxy.names import FALLBACK, HOP_HEADER, RETRY_HEADER, Namespace
-from fognode.haproxy.render import access, counters, errors, prompts, servers, sessions
+from fognode.haproxy.render import (
+    access,
+    clients,
+    counters,
+    deadlines,
+    errors,
+    prompts,
+    refusals,
+    servers,
+    sessions,
+)
 from fognode.haproxy.render.bindings import reported
 from fognode.haproxy.render.checks import LINK_CHECKED, UPSTREAM_CHECKED, link_check, upstream_check
 from fognode.haproxy.render.cloud import guards, redirects
@@ -30,7 +41,7 @@ from fognode.haproxy.render.language import (
     when,
 )
 from fognode.haproxy.render.routing import examine, hear_load_report
-from fognode.haproxy.render.samples import SAMPLED, departure, grpc_status, sampling, unsampled
+from fognode.haproxy.render.samples import SAMPLED, departure, grpc_status, sampling
 from fognode.haproxy.render.servers import Resolved, Slot, inner_protocol, inner_socket, server_line, slots_of
 from fognode.model.measurements import Destination, Tier
 from fognode.routing.inputs import RTT
@@ -48,11 +59,13 @@ OUTWARD, AFTER_OUTWARD = "outward", "unsent"  # see `fognode.haproxy.render.clou
 
 _RETRYING = "retry-on conn-failure empty-response", f"http-request disable-l7-retry unless {IDEMPOTENT}"
 _FALLBACK_ID = 100_000
-_NOT_FALLBACK = f"!{{ srv_id {_FALLBACK_ID} }}"
+NOT_FALLBACK = f"!{{ srv_id {_FALLBACK_ID} }}"
 
 
 def backends(ns: Namespace, resolved: Resolved) -> list[str]:
-    found = [_service(ns, resolved), _refused(ns)]
+    found = [_service(ns, resolved), refusals.backend(ns), clients.table(ns)]
+    if ns.service.server is not None:
+        found.append(_waiting_room(ns))
     if ns.service.cloud is not None:
         found += _cloud(ns, ns.service.cloud, resolved)
     for neighbour in ns.site.neighbours:
@@ -64,7 +77,7 @@ def backends(ns: Namespace, resolved: Resolved) -> list[str]:
 def _service(ns: Namespace, resolved: Resolved) -> str:
     """Users' and neighbours' requests share it, so that one count shows the whole queue."""
     if ns.service.server is None:
-        return section(f"backend {ns.server}", [counters.track(ns.refused), refusal(ns)])
+        return section(f"backend {ns.server}", [counters.track(ns.refused), refusals.refusal(ns)])
     slots = slots_of(ns, Tier.LOCAL)
     lines = [
         *upstream_check(ns, ns.service.server),
@@ -78,9 +91,10 @@ def _service(ns: Namespace, resolved: Resolved) -> str:
         *_RETRYING,
         f"http-request allow unless {SAMPLED} || {test(ns.setting('prompts'), 'eq 1')}",
         *examine(ns),
+        *clients.identify(SAMPLED),
         *[prompts.close_after()] * (ns.service.protocol == "http"),
         *_remember(ns, Tier.LOCAL),
-        *prompts.time_first_byte(ns),
+        *_time_first_byte(ns),
         *_pool(ns, Tier.LOCAL, resolved),
         when("force-persist", is_set("txn.forced")),
         when(f"use-server {slots[0].name}", is_set("txn.forced")),
@@ -88,16 +102,61 @@ def _service(ns: Namespace, resolved: Resolved) -> str:
     return section(f"backend {ns.server}", lines)
 
 
+def _waiting_room(ns: Namespace) -> str:
+    """HAProxy's own queue, for a server that leads back into the proxy. The node sets its `maxconn`.
+
+    A limit on the real servers would count their idle streams too.
+    """
+    lines = [
+        *sampling(ns, "sampled.here"),
+        counters.track(ns.server),
+        *patience(ns),
+        *grpc_status(ns),
+        "http-request set-priority-offset var(txn.gives_way)",
+        when(f"http-request set-header {names.TRIAL_HEADER} 1", is_set("txn.trial")),
+        f"timeout queue {ns.service.timeout_ms}",
+        *_note_length(),
+        *refusals.note_refusal(ns),
+        *refusals.undisguise(),
+        f"retry-on {names.NOT_RUN}",
+        f"use-server {names.WAITING_ROOM} if TRUE",
+        f"server {names.WAITING_ROOM} {_inner(ns, names.WAITING_ROOM)} weight 0",
+        _fallback(ns, AFTER_SERVICE),
+    ]
+    return section(f"backend {ns.held}", lines)
+
+
+def _time_first_byte(ns: Namespace) -> list[str]:
+    """Of a prompt's answer, or a stream with a deadline.
+
+    Rules see a body only while its headers wait, so those go out with its first byte.
+    """
+    is_stream = f"!{has_header('content-length', 'res')} !{{ status 101 }} !{is_set('txn.long_lived')}"
+    timed = prompts.IS_PROMPT + f" || {deadlines.HAS_ONE} {is_stream}" * (ns.service.protocol != "grpc")
+    return [
+        when(f"{RESPONSE} wait-for-body time {ns.service.timeout_ms} at-least 1", timed),
+        let("txn.answering", NOW, timed, phase=RESPONSE),
+        *_note_length(),
+    ]
+
+
+def _note_length() -> list[str]:
+    return [
+        let("txn.sized", "int(1)", SAMPLED, has_header("content-length", "res"), phase=RESPONSE),
+        let("txn.may_retry", "int(1)", SAMPLED, has_header("retry-after", "res"), phase=RESPONSE),
+    ]
+
+
 def _cloud(ns: Namespace, cloud: Pool, resolved: Resolved) -> list[str]:
     """`sending` is done once for each request, in the first backend that it meets."""
     sending = [
         *sampling(ns, "sampled.away"),
         *departure(ns),
-        *redirects(cloud, _NOT_FALLBACK),
+        *redirects(cloud, NOT_FALLBACK),
         *_common(ns, ns.cloud),
         _sign("cloud"),
         *_remember(ns, Tier.CLOUD),
-        *prompts.time_first_byte(ns),
+        *_time_first_byte(ns),
     ]
     own = [
         *(patience(ns) if cloud.changes_requests else sending),
@@ -120,8 +179,9 @@ def _unchanged(ns: Namespace, cloud: Pool, sending: list[str]) -> str:
         *sending,
         *guards(cloud),
         when(
-            f"{RESPONSE} return {too_large} hdr Retry-After 1", f"{{ status {names.NOT_RUN} }}", _NOT_FALLBACK
+            f"{RESPONSE} return {too_large} hdr Retry-After 1", f"{{ status {names.NOT_RUN} }}", NOT_FALLBACK
         ),
+        *refusals.undisguise(),
         f"retry-on conn-failure {names.NOT_RUN}",
         f"http-send-name-header {names.SLOT_HEADER}",
         *_choice(
@@ -181,13 +241,17 @@ def _link(ns: Namespace, neighbour: str, resolved: Resolved) -> list[str]:
         *departure(ns),
         let("txn.may_refuse", "int(1)", WHOLE, f"!{has_header(RETRY_HEADER)}"),
         f"http-request set-header {HOP_HEADER} {'/'.join(hop)}",
+        *deadlines.tell_across(ns.setting(RTT.name, of=link)),
         access.identify(),
         *[f"http-request set-header {names.SERVICE_HEADER} {ns.tag}"] * (ns.tag is not None),
         *_common(ns, link),
         *access.note_time_there(ns),
         *hear_load_report(ns, neighbour, RESPONSE),
         let("txn.retried", "int(1)", has_header(RETRY_HEADER, "res"), phase=RESPONSE),
-        let("txn.sized", "int(1)", has_header("content-length", "res"), phase=RESPONSE),
+        let("txn.retried", "int(1)", has_header(names.REFUSED_HEADER, "res"), phase=RESPONSE),
+        *refusals.note_refusal(ns),
+        *refusals.undisguise(),
+        *_note_length(),
         let("res.spent", reported("spent"), SAMPLED, phase=RESPONSE),
         let(
             "txn.link", f"{NOW},sub(txn.start),sub(res.spent)", "{ var(res.spent) -m found }", phase=RESPONSE
@@ -213,18 +277,6 @@ def _link(ns: Namespace, neighbour: str, resolved: Resolved) -> list[str]:
         section(f"backend {link}{names.REPEATABLE}", [*sending, *repeatable]),
         section(f"backend {link}{names.RELAYED}", [*unless_run, *relayed]),
     ]
-
-
-def _refused(ns: Namespace) -> str:
-    return section(f"backend {ns.refused}", [unsampled(ns), counters.track(ns.refused), refusal(ns)])
-
-
-def refusal(ns: Namespace, *conditions: str) -> str:
-    reason = "no server can take this request now"
-    answer = errors.reply(503, reason)
-    if ns.service.protocol == "grpc":
-        answer = f'status 200 hdr grpc-status 14 hdr grpc-message "{reason}"'
-    return when(f"http-request return {answer} hdr Retry-After 1", *conditions)
 
 
 def _common(ns: Namespace, key: str) -> list[str]:
@@ -264,4 +316,4 @@ def _inner(ns: Namespace, socket: str) -> str:
 
 
 def _sign(name: str) -> str:
-    return when(f"{RESPONSE} set-header {names.SERVED_BY_HEADER} {name}", _NOT_FALLBACK)
+    return when(f"{RESPONSE} set-header {names.SERVED_BY_HEADER} {name}", NOT_FALLBACK)

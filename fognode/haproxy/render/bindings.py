@@ -7,7 +7,7 @@ from functools import cache
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.names import LOAD_REPORT_HEADER, Namespace, namespaces
-from fognode.haproxy.render import kinds, prompts
+from fognode.haproxy.render import clients, kinds, prompts
 from fognode.haproxy.render.capacity import capacity_entries
 from fognode.haproxy.render.classes import is_class
 from fognode.haproxy.render.language import NOW, has_header, is_set
@@ -43,6 +43,14 @@ def binding(ns: Namespace, destination: Destination, known: Mapping[Expression, 
         inputs.IS_RETRY: FALSE,
         inputs.WAS_TRIED: FALSE,
         inputs.CHOSEN_COST: variable("txn.best"),
+        inputs.GREATEST_CAUSE: variable("txn.greatest"),
+        inputs.TIME_LEFT: fetch(f"var(txn.left,{inputs.NEVER}),add(0)"),
+        inputs.CLIENT: variable("txn.client"),
+        inputs.CLIENT_IN_FLIGHT: variable("txn.others"),
+        inputs.MAY_WAIT: acl(clients.MAY_WAIT),
+        inputs.WAITING: fetch(f"queue({ns.held})") if ns.service.server else constant(0),
+        inputs.IS_PINNED: acl("{ var(txn.pinned) -m found }") if ns.service.sessions else FALSE,
+        inputs.IS_HOME: acl(f"{{ var(txn.pinned) -m str {backend} }}", Scope.DESTINATION),
         inputs.IS_SERVED_HERE: acl(f"{{ var(txn.to) -m str {ns.server} }}"),
         inputs.BODY_BYTES: variable("txn.bytes"),
         inputs.IS_CONTINUED: acl(is_set("txn.continued")),
@@ -109,6 +117,7 @@ def map_entries(ns: Namespace, config: RuntimeConfig, expires: float) -> dict[st
         "cloud.lasting": int(config.cloud_keeps_connections),
         "prompts": int(config.reads_prompts),
         "uploaded": whole(config.uploaded, inputs.THOUSANDTHS),
+        **({"room.full_at": config.room.full_at} if config.room and config.room.full_at else {}),
         "sampled.here": math.ceil(DICE * config.sampled_here),
         "sampled.away": math.ceil(DICE * config.sampled_away),
         **(capacity_entries(config.capacity) if config.capacity else {}),

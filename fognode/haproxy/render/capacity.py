@@ -2,9 +2,9 @@
 
 from fognode.haproxy.names import CAPACITY_HEADER, Namespace
 from fognode.haproxy.render.language import CHECK, let
-from fognode.model.capacity import Capacity
+from fognode.model.capacity import Capacity, Margin
 from fognode.model.site import MAX_WORKERS
-from fognode.routing.inputs import SECONDS
+from fognode.routing.inputs import MANY, SECONDS
 
 # What each field is multiplied by, to make a whole number, and the most of it that is believed.
 _FIELDS = {
@@ -14,6 +14,7 @@ _FIELDS = {
     "load": (1000, 1e12),
     "cap": (1000, 1e12),
 }
+_MARGINS = [f"margin.{name}" for name in Margin.__struct_fields__]  # the map has these already
 
 
 def capacity_entries(capacity: Capacity) -> dict[str, int]:
@@ -26,16 +27,17 @@ def capacity_entries(capacity: Capacity) -> dict[str, int]:
 
 def tell_capacity(ns: Namespace) -> str:
     """The end of an `http-request return`."""
-    return f"hdr {CAPACITY_HEADER} " + "/".join(f"%[{ns.setting(f'capacity.{name}')}]" for name in _FIELDS)
+    fields = [ns.setting(f"capacity.{name}") for name in _FIELDS] + [ns.setting(it, 1000) for it in _MARGINS]
+    return f"hdr {CAPACITY_HEADER} " + "/".join(f"%[{each}]" for each in fields)
 
 
 def hear_capacity(link: str) -> str:
-    return let(f"proc.{link}.capacity", f"res.hdr({CAPACITY_HEADER}),bytes(0,100)", phase=CHECK)
+    return let(f"proc.{link}.capacity", f"res.hdr({CAPACITY_HEADER}),bytes(0,140)", phase=CHECK)
 
 
 def read_capacity(header: str) -> Capacity | None:
     """None if the neighbour offers no server."""
-    words = header.split("/")[: len(_FIELDS)]
+    words, rest = header.split("/")[: len(_FIELDS)], header.split("/")[len(_FIELDS) :][: len(_MARGINS)]
     if len(words) < len(_FIELDS) or not all(word.isdecimal() for word in words):
         return None
     told = {
@@ -45,4 +47,6 @@ def read_capacity(header: str) -> Capacity | None:
     workers = int(told.pop("workers"))
     if told["batch_gain"] < 1 or (told["seconds"] and not workers):
         return None
-    return Capacity(workers=workers, **told)
+    factors = [min(int(word), MANY) / 1000 for word in rest if word.isdecimal()]
+    margin = Margin(*factors) if len(factors) == len(_MARGINS) else Margin()  # an earlier release tells none
+    return Capacity(workers=workers, margin=margin, **told)

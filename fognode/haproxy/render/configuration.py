@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
 from fognode.haproxy.names import namespaces
-from fognode.haproxy.render import access, counters, errors, prompts, samples, sessions
+from fognode.haproxy.render import access, counters, errors, prompts, refusals, samples, sessions
 from fognode.haproxy.render.backends import backends
 from fognode.haproxy.render.bindings import MAP_FORMAT
 from fognode.haproxy.render.cloud import key_lines
@@ -36,6 +36,7 @@ def configuration(site: StaticConfig, mark: str, resolved: Resolved) -> str:
         f"server-state-file {quoted(site.directory / names.SERVER_STATE_NAME)}",
         f"stats socket {quoted(site.directory / names.SOCKET_NAME)} mode 660 level admin",
         "stats timeout 24d",
+        *refusals.with_lua(f"lua-load {quoted(site.directory / names.SCRIPT_NAME)}"),
         *(f"set-var proc.{name} int(0)" for name in variables(site)),
         f"set-var proc.configuration str({mark})",
         f"set-var proc.layout int({MAP_FORMAT})",
@@ -70,7 +71,7 @@ def carrying(text: str, values: Mapping[str, str]) -> str:
 
 def fingerprint(site: StaticConfig) -> str:
     """What changes when HAProxy must be reloaded: its configuration, a certificate or a key."""
-    whole = hashlib.sha256("".join([configuration(site, "", {}), *key_lines(site)]).encode())
+    whole = hashlib.sha256("".join([configuration(site, "", {}), refusals.SCRIPT, *key_lines(site)]).encode())
     for path in site.tls_files.values():
         whole.update(path.read_bytes())
     return whole.hexdigest()[:12]

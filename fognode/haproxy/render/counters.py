@@ -31,7 +31,9 @@ def track(backend: str) -> str:
 
 def tell_placement() -> str:
     """For the frontend of second tries."""
-    return when(f"{AFTER_RESPONSE} set-header {PLACED_HEADER} %[var(txn.to)]", "{ var(txn.to) -m found }")
+    is_unsaid = f"!{has_header(PLACED_HEADER, 'res')}"  # a neighbour may have refused it
+    placed = f"{AFTER_RESPONSE} set-header {PLACED_HEADER} %[var(txn.to)]"
+    return when(placed, "{ var(txn.to) -m found }", is_unsaid)
 
 
 def count(ns: Namespace) -> list[str]:

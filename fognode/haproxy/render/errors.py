@@ -46,6 +46,11 @@ def reply(status: int, message: str) -> str:
     return _either(status, message, "text/plain", f"{message}\n")
 
 
+def body(status: int, message: str) -> str:
+    """That of `reply`, as a format."""
+    return reply(status, message).partition(" lf-string ")[2]
+
+
 def pages() -> list[str]:
     """For the defaults. A request whose headers cannot be read still gets HAProxy's own."""
     lines = []

@@ -6,17 +6,17 @@ proxy. The two frontends here only pass each request to the right one, so none r
 
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy.names import NOT_RUN, SERVICE_HEADER, Namespace, namespaces
-from fognode.haproxy.render import errors
+from fognode.haproxy.render import deadlines, errors
 from fognode.haproxy.render.backends import PEER_POOL
 from fognode.haproxy.render.classes import matching
-from fognode.haproxy.render.frontends import (
+from fognode.haproxy.render.language import has_header, section, when
+from fognode.haproxy.render.listeners import (
     FOR_NEIGHBOURS,
     FOR_USERS,
     neighbours_listener,
     users_listener,
     vetting,
 )
-from fognode.haproxy.render.language import has_header, section, when
 from fognode.haproxy.render.servers import inner_protocol, inner_socket
 
 # Each service keeps its own time.
@@ -28,7 +28,7 @@ def gateway(site: StaticConfig) -> list[str]:
     patience = (
         f"timeout client {'24h' if any(own.protocol == 'grpc' for own in site.services) else longest_ms}"
     )
-    lines = [*users_listener(site), patience, *vetting(site)]
+    lines = [*users_listener(site), patience, *vetting(site), deadlines.PASS_ASKED]
     for own in namespaces(site):
         acls, conditions = matching(own.prefix, own.service.match)
         lines += [*acls, when(f"use_backend {_entry(own, FOR_USERS)}", *conditions)]

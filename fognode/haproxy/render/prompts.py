@@ -8,8 +8,6 @@ OpenAI's client puts it last, where a growing conversation pushes it out of the 
 from fognode.haproxy.names import RETRY_HEADER, Namespace
 from fognode.haproxy.render.kinds import in_json, replaced
 from fognode.haproxy.render.language import (
-    NOW,
-    RESPONSE,
     has_header,
     is_set,
     let,
@@ -98,14 +96,6 @@ def remember(ns: Namespace, destination: Destination) -> list[str]:
     return [
         when(f"stick store-response {_key(ns, destination, part)} table prompts/{part}", *served)
         for part in _PARTS
-    ]
-
-
-def time_first_byte(ns: Namespace) -> list[str]:
-    """For a backend. Rules see a body only while its headers wait, so those go out with its first byte."""
-    return [
-        when(f"{RESPONSE} wait-for-body time {ns.service.timeout_ms} at-least 1", IS_PROMPT),
-        let("txn.answering", NOW, IS_PROMPT, phase=RESPONSE),
     ]
 
 

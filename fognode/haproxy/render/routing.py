@@ -1,23 +1,26 @@
 """`fognode.routing.policy` in HAProxy's frontends and backends."""
 
 from fognode.haproxy.names import LOAD_REPORT_HEADER, Namespace
-from fognode.haproxy.render import kinds, prompts
+from fognode.haproxy.render import deadlines, kinds, prompts
 from fognode.haproxy.render.bindings import binding
-from fognode.haproxy.render.language import AFTER_RESPONSE, NOW, is_set, let, test
+from fognode.haproxy.render.language import AFTER_RESPONSE, NOW, is_set, let, test, when
 from fognode.haproxy.render.script import Script, acl, fetch
-from fognode.haproxy.render.servers import slots_of
-from fognode.haproxy.render.sessions import IS_PINNED
-from fognode.model.measurements import Destination, Tier
-from fognode.routing import inputs, policy
+from fognode.haproxy.render.servers import slots_of, up_acls
+from fognode.model.measurements import Cause, Destination, Tier
+from fognode.routing import fairness, inputs, policy
 from fognode.routing.expression import TRUE, Condition, Expression, constant
 
 IS_ORDINARY = acl(is_set("txn.ordinary"))
+IS_HELD = is_set("txn.held")
+IS_REFUSED = test("var(txn.best)", f"ge {inputs.NEVER}")
 
 
-def fast_path(ns: Namespace, condition: Condition = TRUE) -> list[str]:
+def fast_path(ns: Namespace, condition: Condition, *, has_deadline: bool = False) -> list[str]:
     """End the frontend's rules. Every open request is counted, which is quicker and errs on the safe side."""
-    script = Script(binding(ns, Tier.LOCAL, {inputs.IN_FLIGHT: fetch(f"be_conn({ns.server})")}))
-    script.do("http-request allow", policy.TAKES_FAST_PATH & condition)
+    bind = binding(ns, Tier.LOCAL, {inputs.IN_FLIGHT: fetch(f"be_conn({ns.server})")})
+    script = Script(bind, guard=deadlines.HAS_ONE * has_deadline)
+    is_fast = policy.TAKES_FAST_PATH_IN_TIME if has_deadline else policy.TAKES_FAST_PATH
+    script.do("http-request allow", is_fast & condition)
     return script.lines
 
 
@@ -44,10 +47,11 @@ def weigh(ns: Namespace) -> list[str]:
 
 
 def keep_to_session(ns: Namespace) -> list[str]:
-    """End the frontend's rules for a request that is pinned. It still counts for the cap and the uplink."""
+    """End the frontend's rules for a pinned request in no hurry. It counts for the cap and the uplink."""
     if not ns.service.sessions:
         return []
-    script, is_pinned = Script(binding(ns, Tier.LOCAL, {inputs.CHOSEN_COST: constant(1)})), acl(IS_PINNED)
+    script = Script(binding(ns, Tier.LOCAL, {inputs.CHOSEN_COST: constant(1)}))
+    is_pinned = script.flag(inputs.IS_PINNED & policy.IS_UNHURRIED)
     script.let("txn.to", "var(txn.pinned)")
     script.let("txn.reason", "str(session)", is_pinned)
     script.update(*(each._replace(condition=each.condition & is_pinned) for each in policy.PLACED))
@@ -55,12 +59,62 @@ def keep_to_session(ns: Namespace) -> list[str]:
     return script.lines
 
 
+def admit(ns: Namespace, turn_away: str, *conditions: str) -> list[str]:
+    """For a neighbour's request. If it would be late, `turn_away` is done on those conditions."""
+    script, is_late = Script(binding(ns, Tier.LOCAL)), acl(IS_REFUSED)
+
+    def take(condition: Condition) -> None:
+        script.let("txn.trial", "int(1)", policy.IS_HALF_OPEN_HERE & condition)
+        script.update(*(each._replace(condition=each.condition & condition) for each in policy.ADMITTED))
+
+    take(is_unhurried := script.flag(policy.IS_UNHURRIED))
+    script.do("http-request allow", is_unhurried)
+    script.lines += prompts.describe()
+    script.let("txn.best", script.value(policy.CHECKED_HERE))
+    script.let("txn.to", f"str({ns.server})", ~is_late)
+    script.let("txn.greatest", f"int({Cause.DEADLINE.value})")
+    _settle(script)
+    script.lines.append(when(turn_away, IS_REFUSED, *conditions))
+    take(~is_late)
+    return script.lines
+
+
+def _settle(script: Script) -> None:
+    """Once a request has been placed or refused."""
+    script.let("txn.trial", "int(1)", policy.IS_TRIAL)
+    script.update(*policy.JUDGED)
+    script.let("txn.held", "int(1)", inputs.IS_SERVED_HERE & fairness.IS_HELD)
+    script.let("txn.gives_way", script.value(fairness.GIVES_WAY_MS))
+
+
+def check_again(ns: Namespace, applies: Condition) -> list[str]:
+    """As a request leaves the waiting room."""
+    script = Script(binding(ns, Tier.LOCAL), guard=deadlines.HAS_ONE)
+    script.let("txn.cause", f"int({Cause.DEADLINE.value})", applies & policy.IS_TOO_LATE_NOW)
+    return script.lines
+
+
+def find_cause(ns: Namespace) -> list[str]:
+    """Leave in txn.cause why a request is refused, unless that is known."""
+    script, is_unknown = Script(binding(ns, Tier.LOCAL)), "!{ var(txn.cause) -m found }"
+    script.lines += [*up_acls(ns), let("txn.among", "int(0)")]
+    for destination, offer in _offers(ns).items():
+        script.turn_to(binding(ns, destination))
+        script.let("txn.among,iflt", script.value(offer.cause))
+    script.let("txn.greatest,ifnotexists", "var(txn.among)")
+    script.let("txn.cause", script.value(policy.CAUSE_OF_REFUSAL), acl(is_unknown))
+    return script.lines
+
+
+def _offers(ns: Namespace) -> dict[Destination, policy.Offer]:
+    offers: dict[Destination, policy.Offer] = {Tier.CLOUD: policy.CLOUD} if ns.service.cloud else {}
+    offers |= {Tier.LOCAL: policy.SERVER} if ns.service.server else {}
+    return offers | dict.fromkeys(ns.site.neighbours, policy.NEIGHBOUR)
+
+
 def place(ns: Namespace, *, again: bool = False, only_if_ordinary: bool = False) -> Script:
     """Leave the cheapest destination's backend in txn.to. `again` passes over the one in txn.tried."""
     known, applies = (policy.ORDINARY, IS_ORDINARY) if only_if_ordinary else ({}, TRUE)
-    offers: dict[Destination, policy.Offer] = {Tier.CLOUD: policy.CLOUD} if ns.service.cloud else {}
-    offers |= {Tier.LOCAL: policy.SERVER} if ns.service.server else {}
-    offers |= dict.fromkeys(ns.site.neighbours, policy.NEIGHBOUR)
 
     def turn_to(destination: Destination) -> None:
         tried = acl(f"{{ var(txn.tried) -m str {ns.backend(destination)} }}")
@@ -71,10 +125,11 @@ def place(ns: Namespace, *, again: bool = False, only_if_ordinary: bool = False)
     script.lines += [] if only_if_ordinary or again else prompts.note_continued(ns)
     script.let("txn.to", f"str({ns.refused})")
     script.let("txn.best", f"int({inputs.NEVER})")
-    for destination, offer in offers.items():
+    for destination, offer in _offers(ns).items():
         turn_to(destination)
         cost = script.hold(offer.cost)
         wins = (cost < inputs.CHOSEN_COST) & offer.is_eligible
+        wins = wins if only_if_ordinary else script.flag(wins)
         script.let("txn.to", f"str({ns.backend(destination)})", wins)
         if not only_if_ordinary:
             script.let("txn.unread", script.value(inputs.UNREAD_BYTES), wins)
@@ -82,6 +137,8 @@ def place(ns: Namespace, *, again: bool = False, only_if_ordinary: bool = False)
     turn_to(Tier.LOCAL)
     script.let("txn.trial", "int(1)", policy.IS_HALF_OPEN & applies)
     script.update(*(each._replace(condition=each.condition & applies) for each in policy.PLACED))
+    if not only_if_ordinary:
+        _settle(script)
     return script
 
 

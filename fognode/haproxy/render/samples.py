@@ -42,10 +42,15 @@ FIELDS = {
     "start": "%[var(txn.start)]",
     "bytes_sent": "%[var(txn.bytes_sent)]",
     "uplink_free_at": "%[var(txn.uplink_free_at)]",
+    "client": "%[var(txn.client)]",
+    "left": "%[var(txn.left)]",
+    "true_status": "%[var(txn.true_status)]",
+    "may_retry": "%[var(txn.may_retry)]",
 }
 LONGEST_LINE = 2048  # bytes
 TO_SAMPLES = f"log ring@{SAMPLES} len {LONGEST_LINE} format raw local0 info"
 
+GRPC_LIMITED = 8
 # gRPC's UNKNOWN, DEADLINE_EXCEEDED, RESOURCE_EXHAUSTED, INTERNAL, UNAVAILABLE and DATA_LOSS.
 GRPC_FAILURES = (2, 4, 8, 13, 14, 15)
 _TRAILER_PLACES = range(2, 32)  # of a response's blocks: its status, each header, its data and each trailer

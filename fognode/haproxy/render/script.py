@@ -7,8 +7,9 @@ other operand is first put in a variable. Its conditions are alternatives of ter
 from collections.abc import Callable
 from itertools import product
 
+from fognode.haproxy.render import language
 from fognode.haproxy.render.language import CHECK, REQUEST, RESPONSE, let, test
-from fognode.routing.expression import TRUE, Condition, Expression, Number, Scope, Update, substitute
+from fognode.routing.expression import TRUE, Condition, Expression, Number, Scope, Update, substitute, when
 
 Bind = Callable[[Expression], Expression]  # gives each input as a constant, or in terms of those below
 
@@ -30,8 +31,10 @@ def acl(term: str, scope: Scope = Scope.SITE) -> Condition:
 class Script:
     """Rules for one phase of a request, in `lines`. Each value is worked out before its first use, once."""
 
-    def __init__(self, bind: Bind, phase: str = REQUEST) -> None:
+    def __init__(self, bind: Bind, phase: str = REQUEST, guard: str = "") -> None:
+        """A request for which `guard` does not hold passes over every rule."""
         self.lines: list[str] = []
+        self._guard = [guard] * bool(guard)
         self._bind, self._phase = bind, phase
         self._prefix = {CHECK: "check", RESPONSE: "res"}.get(phase, "txn")
         self._held: dict[Expression, str] = {}
@@ -59,17 +62,19 @@ class Script:
         for each in updates:
             self.let(self._bound(each.variable).name, self.value(each.value), each.condition)
 
+    def flag(self, condition: Condition) -> Condition:
+        """Whether it holds now, whatever changes later."""
+        return self.hold(when(condition, 1, 0)) > 0
+
     def _bound(self, expression: Expression) -> Expression:
         return substitute(
             expression, lambda each: each if each.operator in ("fetch", "var", "acl") else self._bind(each)
         )
 
     def _add(self, action: str, condition: Expression) -> None:
-        if condition.is_constant:
-            self.lines += [action] * condition.value
-        else:  # a line holds only 64 words. No action of the rule's does more for being done twice
-            alternatives = self._alternatives(condition)
-            self.lines += [f"{action} if {' '.join(terms)}" for terms in alternatives]
+        """A line for each alternative, as one holds only 64 words. No action does more if done twice."""
+        alternatives = [[]] * condition.value if condition.is_constant else self._alternatives(condition)
+        self.lines += [language.when(action, *self._guard, *terms) for terms in alternatives]
 
     def _chain(self, number: Expression) -> str:
         if number.is_constant:

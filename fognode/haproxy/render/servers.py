@@ -13,7 +13,7 @@ from fognode.config.addresses import Address
 from fognode.config.proxy import Pool, StaticConfig
 from fognode.haproxy.names import LASTING, RELAYED, Namespace, namespaces
 from fognode.haproxy.render.language import quoted
-from fognode.model.measurements import Destination, Tier
+from fognode.model.measurements import Cause, Destination, Tier
 from protocol.names import digest
 
 _SLOTS = {Tier.LOCAL: 16, Tier.CLOUD: 8}
@@ -39,7 +39,8 @@ def by_backend(site: StaticConfig) -> dict[str, Destination | None]:
     """The destination of each backend of every service. That of a refusal is None."""
     found: dict[str, Destination | None] = {}
     for ns in namespaces(site):
-        found |= {ns.refused: None, **{ns.backend(each): each for each in ns.destinations}}
+        found |= dict.fromkeys([ns.refused, *map(ns.refused_for, Cause)])
+        found |= {ns.backend(each): each for each in ns.destinations}
     return found
 
 

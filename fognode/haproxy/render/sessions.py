@@ -46,7 +46,6 @@ TABLES = section(
     ],
 )
 
-IS_PINNED = "{ var(txn.pinned) -m found }"
 TAKES_SESSIONS = inputs.IS_UP & (inputs.IS_OPEN | inputs.KEEPS_SESSIONS | inputs.IS_OBSERVING)
 
 _HAS_ID, _IS_KNOWN = "{ var(txn.session) -m found }", is_set("txn.session_at")

@@ -45,9 +45,16 @@ class EntryReader:
         elif destination is None:
             reason = "incomplete"
         elif is_user:
-            reason = "retry" if retried else "cheapest" if text["reason"] == "-" else text["reason"]
+            reason = (
+                "retry"
+                if retried and destination != name_of(None)
+                else "cheapest"
+                if text["reason"] == "-"
+                else text["reason"]
+            )
         else:
             reason = "forwarded"
+        cause = names.cause_in(text["placed" if retried else "to"])
         total = agreed(_since(number, "arrived"), number.get("total_ms", 0) / 1000)
         arrived = datetime.fromtimestamp(number["ended"] / SECONDS - total, UTC)
         return {
@@ -62,7 +69,7 @@ class EntryReader:
             "from": self._senders.get(said["from"] or ""),
             "method": said["method"],
             "path": said["path"],
-            "status": number.get("status"),
+            "status": number.get("true_status") or number.get("status"),
             "grpc_status": number.get("grpc_status"),
             "ended_by": _ENDED_BY.get(text["ending"][0]),
             "bytes_in": number.get("bytes_in", 0),
@@ -70,6 +77,8 @@ class EntryReader:
             "total_ms": round(1000 * total, 3),
             "server_ms": _server_ms(number),
             "traceparent": said["traceparent"],
+            "deadline_ms": number["allowed"] / 1e6 if "allowed" in number else None,
+            "refused_for": None if cause is None else str(cause),
         }
 
 

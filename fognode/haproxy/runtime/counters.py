@@ -4,7 +4,7 @@ import re
 from collections import Counter
 
 from fognode.config.proxy import StaticConfig
-from fognode.haproxy.names import key_of
+from fognode.haproxy.names import cause_in, key_of
 from fognode.haproxy.render.counters import TABLE_NAME
 from fognode.haproxy.render.servers import by_backend
 from fognode.haproxy.runtime.status import read_variables
@@ -34,10 +34,10 @@ class Counters:
         if started is None or f"# table: {TABLE_NAME}," not in answer:
             return
         totals = {
-            Answer(self._labels[label], self._destinations[backend], int(digit)): int(requests)
+            Answer(self._labels[label], self._destinations[backend], int(digit), cause_in(backend)): int(n)
             for label, backend, counters in re.findall(r"key=(\w+)/(\w+) (.*)", answer)
             if label in self._labels and backend in self._destinations
-            for digit, requests in re.findall(r"gpc(\d)=([1-9]\d*)", counters)
+            for digit, n in re.findall(r"gpc(\d)=([1-9]\d*)", counters)
         }
         before = self._seen.get(started, {} if self._seen or int(started) >= self._since_us else totals)
         self._new += {key: (total - before.get(key, 0)) % 2**32 for key, total in totals.items()}

@@ -5,7 +5,7 @@ import contextlib
 import logging
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
@@ -110,6 +110,8 @@ class HAProxy:
             await self._replace_map(lines)
         except ProxyError:  # a reload between two commands loses the draft
             await self._replace_map(lines)
+        if sizes := ";".join(_room_sizes(self.config, runtime)):
+            await process.ask(self._socket, sizes)
         self._applied = runtime, clock
         self._feed.thinned = all(own.sampled_here < THIN_SHARE for own in runtime)
 
@@ -196,6 +198,13 @@ class HAProxy:
                 if await self._variables(["configuration"]) == {"configuration": mark}:
                     return
         raise ProxyError("HAProxy did not take the new configuration, and runs on with the old; see its log")
+
+
+def _room_sizes(static: StaticConfig, runtime: Sequence[RuntimeConfig]) -> Iterator[str]:
+    """A proxy of an earlier release has no waiting room, and says so to no harm."""
+    for ns, config in zip(namespaces(static), runtime, strict=True):
+        if ns.service.server and config.room:
+            yield f"set maxconn server {ns.held}/{names.WAITING_ROOM} {config.room.size}"
 
 
 def _tend(ns: Namespace, status: Status, samples: SampleReader) -> Iterator[str]:

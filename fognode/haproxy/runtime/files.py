@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from fognode.config.proxy import StaticConfig
 from fognode.haproxy import names
+from fognode.haproxy.render import refusals
 from fognode.haproxy.render.bindings import map_lines
 from fognode.haproxy.render.cloud import key_lines
 from fognode.haproxy.render.configuration import configuration, fingerprint
@@ -32,6 +33,7 @@ def write_map(static: StaticConfig, runtime: Sequence[RuntimeConfig], expires: f
 def write_static_maps(static: StaticConfig) -> None:
     """Those that change only with the configuration. Call it after `fingerprint`, so that none is older."""
     maps = {names.KEYS_NAME: key_lines(static), names.REPLICAS_NAME: replica_lines(static)}
+    maps[names.SCRIPT_NAME] = [refusals.SCRIPT]
     write_files(static, {name: "".join(lines) for name, lines in maps.items()})
     sessions.make_file(static.directory)
 

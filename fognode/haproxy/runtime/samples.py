@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping
 
-from fognode.haproxy.names import FALLBACK, Namespace, key_of
+from fognode.haproxy.names import FALLBACK, HELD, Namespace, key_of
 from fognode.haproxy.render.bindings import DICE
-from fognode.haproxy.render.samples import FIELDS, GRPC_FAILURES, MORE
+from fognode.haproxy.render.samples import FIELDS, GRPC_FAILURES, GRPC_LIMITED, MORE
 from fognode.haproxy.render.servers import slots_of
 from fognode.model.kinds import Kind, Request
 from fognode.model.measurements import Departure, Outcome, Sample, Tier, Timing
@@ -32,10 +32,12 @@ class SampleReader:
         words = line.split()
         if len(words) < _FEWEST_FIELDS:
             return None, None
-        if len(words) < len(FIELDS) or words[_FEWEST_FIELDS] != MORE:
+        if words[_FEWEST_FIELDS : _FEWEST_FIELDS + 1] != [MORE]:
             words = words[:_FEWEST_FIELDS]
         text = dict(zip(FIELDS, words, strict=False))
         number = {key: int(word) for key, word in text.items() if word.isdecimal() and len(word) < 21}
+        if "true_status" in number:
+            number["status"] = number["true_status"]
         return self._sample(text, number, now), self._timing(text, number)
 
     def _timing(self, text: Mapping[str, str], number: Mapping[str, int]) -> Timing | None:
@@ -50,10 +52,13 @@ class SampleReader:
         ):
             return None
         seconds = agreed(number.get("elapsed", 0) / SECONDS, number.get("total_ms", 0) / 1000)
-        return Timing(label, destination, seconds, _weight(number), max(seconds - _answering(number), 0.0))
+        first_byte = max(seconds - _answering(number), 0.0)
+        return Timing(label, destination, seconds, _weight(number), first_byte, _is_in_time(text, number))
 
     def _sample(self, text: Mapping[str, str], number: Mapping[str, int], now: float) -> Sample | None:
         if (destination := self._by_backend.get(text["backend"].partition(".")[0])) is None:
+            return None
+        if text["backend"].endswith(HELD):  # the service's own backend has a line for it too
             return None
         # The first release's proxy does not name itself.
         sender = None if text["sender"] == "-" else self._by_digest.get(text["sender"], "")
@@ -64,9 +69,7 @@ class SampleReader:
                 if isinstance(destination, str)
                 else Sample(destination, Outcome.FAILED, None, sender=sender, service=self._service)
             )
-        if (
-            outcome := _outcome(number.get("status", 0), number.get("grpc_status", 0), text["ending"])
-        ) is None:
+        if (outcome := _outcome(number, text["ending"])) is None:
             return None
         if isinstance(destination, Tier) and outcome is Outcome.SERVED and text["server"] not in self._slots:
             return None  # an old worker's request, at an address that is no longer this destination's
@@ -91,7 +94,22 @@ class SampleReader:
             denial=status if is_denial else 0,
             weight=_weight(number),
             departure=_departure(number),
+            client=number.get("client", 0),
+            time_left=number["left"] / SECONDS if "left" in number else None,
+            is_streamed="client" in number and "sized" not in number,
+            class_=label.class_ if (label := self._labels.get(text["flow"])) else None,
         )
+
+
+def _is_in_time(text: Mapping[str, str], number: Mapping[str, int]) -> bool | None:
+    """An answer of no stated length is a stream, which is in time if it began so."""
+    if "left" not in number:
+        return None
+    is_stream, outcome = "sized" not in number, _outcome(number, text["ending"])
+    is_whole = outcome in (Outcome.SERVED, Outcome.REJECTED)
+    has_begun = outcome is Outcome.ABANDONED and is_stream and text["ending"][1] == "D"
+    seconds = number.get("elapsed", 0) / SECONDS - is_stream * _answering(number)
+    return (is_whole or has_begun) and seconds <= number["left"] / SECONDS
 
 
 def _weight(number: Mapping[str, int]) -> float:
@@ -122,13 +140,18 @@ def _answering(number: Mapping[str, int]) -> float:
     return min(number.get("answering", math.inf) / SECONDS, body)
 
 
-def _outcome(status: int, grpc_status: int, ending: str) -> Outcome | None:
+def _outcome(number: Mapping[str, int], ending: str) -> Outcome | None:
     """`ending` is HAProxy's termination state: who ended the request, and in what phase."""
+    status, grpc_status = number.get("status", 0), number.get("grpc_status", 0)
     if ending[0] in "Cc":
         return Outcome.ABANDONED if ending[1:2] in ("H", "D") else None
     if status == 101:
         return Outcome.SERVED
-    if ending[0] in "Ss" or status == 429 or (status >= 500 and status not in _UNSUPPORTED):
+    if ending[0] == "-" and (status == 429 or grpc_status == GRPC_LIMITED):
+        return Outcome.LIMITED
+    if ending[0] == "-" and status == 503 and number.get("may_retry"):
+        return Outcome.UNAVAILABLE
+    if ending[0] in "Ss" or (status >= 500 and status not in _UNSUPPORTED):
         return Outcome.FAILED
     if grpc_status in GRPC_FAILURES:
         return Outcome.FAILED

@@ -134,7 +134,7 @@ class Site:
         self.ns = namespaces(static)[0]
         self.driver, self.samples, self.rules = HAProxy(static), [], OPEN
         self.driver.on_sample = self.samples.append
-        self.timings, self.lines, self._answered = [], [], Counter()
+        self.timings, self.lines, self.answered = [], [], Counter()
         self.driver.on_timing, self.driver.on_access = self.timings.append, self.lines.append
         self._steering = asyncio.Lock()
         bench.stack.callback(self.driver.close)
@@ -154,8 +154,8 @@ class Site:
     async def counts(self):
         """Of users' requests so far, by destination and the first digit of the status."""
         await until(self.read)
-        self._answered.update(self.driver.answered())
-        return {(name_of(answer.destination), answer.code): n for answer, n in self._answered.items()}
+        self.answered.update(self.driver.answered())
+        return {(name_of(answer.destination), answer.code): n for answer, n in self.answered.items()}
 
     async def follow(self, wanted):
         self.rules = wanted

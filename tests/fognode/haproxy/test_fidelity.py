@@ -3,7 +3,7 @@
 import pytest
 
 from fogward.experiments.loadtest.baselines import balancing_configuration, split_configuration
-from fogward.experiments.simulation.engine import Path, Paths
+from fogward.experiments.simulation.paths import Path, Paths
 from fogward.experiments.simulation.proxies import First, LeastConnections, Member
 from tests.fognode.haproxy.bench import until
 

@@ -1,7 +1,9 @@
 """The routing rule in real HAProxy, against the same rule in Python, on seeded random states."""
 
 import asyncio
+import math
 import random
+import re
 import time
 from collections import Counter
 from dataclasses import replace
@@ -11,7 +13,7 @@ from msgspec import structs
 from msgspec.structs import astuple
 
 from fognode.config.matching import Match
-from fognode.haproxy.names import HOP_HEADER, LOAD_REPORT_HEADER
+from fognode.haproxy.names import DEADLINE_HEADER, HOP_HEADER, LOAD_REPORT_HEADER, REFUSED_HEADER
 from fognode.haproxy.render import routing
 from fognode.haproxy.render.bindings import binding
 from fognode.haproxy.render.language import section
@@ -20,14 +22,14 @@ from fognode.haproxy.render.servers import slots_of
 from fognode.haproxy.runtime.driver import HAProxy
 from fognode.haproxy.runtime.status import read_variables
 from fognode.health.half_open import HalfOpen
-from fognode.model.capacity import Capacity, Curve
+from fognode.model.capacity import Capacity, Curve, Margin
 from fognode.model.demand import Demand
 from fognode.model.kinds import ANY_KIND, Kind, Mix, Request, Work
 from fognode.model.measurements import Tier
 from fognode.routing import inputs, policy
 from fognode.routing.expression import Number, Scope, compiled, constant, when
 from fognode.routing.proxy import Proxy
-from fognode.routing.runtime_config import Cap, ClassLimits, Link, RuntimeConfig
+from fognode.routing.runtime_config import Cap, ClassLimits, Link, Room, RuntimeConfig
 from protocol.names import digest
 from tests.fognode.haproxy.bench import OPEN, Site, until
 
@@ -41,6 +43,7 @@ REQUESTS = [
     ("/v1/embeddings", b'{"input": "a \\"model\\": \\"b\\"", "model": "small"}', "/v1/embeddings", "small"),
     ("/", b"x" * 500, "/", ""),
 ]
+KEPT = "paid", "tried", "bytes_sent", "doubts", "owed.client", "owed.in_flight"
 KINDS = [Kind(method, *own[2:]) for method in ("GET", "POST") for own in (*REQUESTS, ("", "", "/hold", ""))]
 
 
@@ -70,6 +73,7 @@ class Twins:
         await site.launch()
         await site.follow(OPEN)
         twins = cls(draw, site, services, classes)
+        twins.client = (await site.sample_of(site.call())).client
         await twins.to_servers("disable health {}", *services)  # checks come by the clock
         await until(twins.no_check_is_running)
         return twins
@@ -86,11 +90,29 @@ class Twins:
         draw = self.draw
         return Curve(draw.uniform(0, 5e3), draw.uniform(0, 2e3), draw.uniform(0, 4))
 
+    def margin(self):
+        return Margin(*(self.draw.uniform(least, least + 1) for least in (0.3, 0.5, 1, 1)))
+
+    def hurry(self, client, may=True):
+        """The headers of a request that may have a deadline."""
+        ms = round(10 ** self.draw.uniform(5, 7)) if may and self.draw.random() < 0.4 else None
+        self.model.hurry(math.inf if ms is None else ms / 1000)
+        self.model.site["client"] = client
+        return {} if ms is None else {DEADLINE_HEADER: str(ms)}
+
+    async def count_client(self):
+        table = await self.site.ask(f"show table {self.site.ns.clients}")
+        counts = dict(re.findall(r"key=(\d+) .*conn_cur=(\d+)", table))
+        self.model.site["client_in_flight"] = int(counts.get(str(self.model.site["client"]), 0))
+
     def mix(self):
         draw = self.draw
         listed = [kind for kind in (*KINDS, *(own.family for own in KINDS), ANY_KIND) if draw.random() < 0.3]
         works = {
-            kind.key: Work(draw.uniform(0, 3), draw.choice([0, draw.uniform(0, 1e-4)]), draw.random() < 0.2)
+            kind.key: Work(
+                *(draw.uniform(0, 3), draw.choice([0, draw.uniform(0, 1e-4)]), draw.random() < 0.2, 0),
+                *(draw.choice([1, draw.uniform(0.5, 2)]) for _ in range(2)),
+            )
             for kind in listed
         }
         return Mix(works, draw.uniform(1, 2)) if draw.random() < 0.7 else Mix()
@@ -98,13 +120,15 @@ class Twins:
     def random_config(self):
         draw, chance = self.draw, lambda share: self.draw.random() < share
         self.number += chance(0.7)
-        capacity = Capacity(seconds=draw.uniform(0, 3e3), workers=draw.randint(1, 4))
+        capacity = Capacity(seconds=draw.uniform(0, 3e3), workers=draw.randint(1, 4), margin=self.margin())
         config = RuntimeConfig(
             cost=None if chance(0.1) else self.curve(),
             capacity=capacity,
             cap=Cap(1 / (BURST / 10), BURST, draw.choice([0.5, 16])) if chance(0.4) else None,
             cloud=draw.uniform(2e3, 2e4),
             cloud_time=draw.uniform(0, 2e3),
+            room=Room(1000, draw.randrange(3)) if chance(0.2) else None,
+            cloud_margin=self.margin(),
             cloud_work=draw.uniform(0, 1e3),
             cloud_byte_seconds=draw.uniform(0, 1e-3),
             mix=self.mix(),
@@ -147,10 +171,20 @@ class Twins:
         model.site["expires"] *= has_node
         backlog = BURST * (draw.choice([draw.randrange(1000), draw.randrange(5000)]) + 0.5) / 1000
         model.site["paid"] = int((time.time() + backlog) * 1e9)
+        lately = draw.choice([0, 0, time.time_ns()])
+        model.site |= {"refused_at": lately, "owed.seen_at": lately, "owed.in_flight": draw.randrange(2)}
+        model.site |= {
+            "owed.client": draw.choice([1, self.client]),
+            "doubts": draw.randrange(8),
+            "last_trial_at": 0,
+        }
+        moments = {name: model.site[name] for name in ("refused_at", "owed.seen_at", "last_trial_at")}
         for name in NEIGHBOURS:
             model.at[name] |= self.random_report() | {"open": int(draw.random() < 0.9)}
             model.at[name]["others"] = draw.randrange(3000)
-        setting = (f"set var proc.{name} int({value})" for name, value in self.variables().items())
+        setting = (
+            f"set var proc.{name} int({value})" for name, value in (self.variables() | moments).items()
+        )
         assert not await self.site.ask(";".join(["experimental-mode on", *setting]))
         for to in self.services:
             model.at[to]["up"] = draw.random() < 0.9
@@ -173,7 +207,7 @@ class Twins:
             for to in NEIGHBOURS
             for name in inputs.variables_of(Scope.DESTINATION)
         }
-        return links | {name: self.model.site[name] for name in ("paid", "tried", "bytes_sent")}
+        return links | {name: self.model.site[name] for name in KEPT}
 
     async def assert_same_state(self):
         async def counts_agree():
@@ -190,7 +224,7 @@ class Twins:
         real = read_variables(await self.site.ask(";".join(f"get var proc.{name}" for name in expected)))
         real = {name: int(value) for name, value in real.items()}
         assert real.pop("paid") == pytest.approx(expected.pop("paid"), abs=BURST / 2000 * 1e9)
-        assert real == expected
+        assert {*real.items()} ^ {*expected.items()} == set()
 
     async def user(self):
         draw, model, kind, log = (
@@ -202,9 +236,13 @@ class Twins:
         method, is_held = draw.choice(["GET", "POST"]), draw.random() < 0.3
         url, body, *rest = ("/hold", b"", "/hold", "") if is_held else draw.choice(REQUESTS)
         model.describe(Request(Kind(method, *rest), len(body)))
+        headers = {"X-Class": kind} | self.hurry(self.client)
+        await self.count_client()
         offers = {to: model.weigh(time.time(), kind, to) for to in self.services}
         tried = model.site["tried"]
         path = [model.place(time.time(), kind)]
+        self.seen["trial"] += policy.TRIAL <= model.site["chosen_cost"] < inputs.NEVER
+        cause = None if path[0] else str(model.cause(time.time(), kind))
         self.seen["half-open"] += model.site["tried"] != tried
         report, can_fail = (
             self.random_report() | {"present": draw.randrange(9)},
@@ -222,7 +260,7 @@ class Twins:
             else:
                 self.services[path[0]].hangs_up = True
             path.append(model.retry(time.time(), kind, path[0]))
-        to, before, options = path[-1], len(log), {"headers": {"X-Class": kind}, "data": body or None}
+        to, before, options = path[-1], len(log), {"headers": headers, "data": body or None}
         if is_held and to is not None:
             await self.site.hold(method, **options)
             model.at[to]["in_flight"] += 1
@@ -234,11 +272,16 @@ class Twins:
                 model.hear(to, {inputs.REPORTED[name].name: value for name, value in report.items()})
                 model.at[to]["in_flight"] -= 1
             assert (await self.site.call(url, method, **options) == 503) == (to is None)
+            assert cause in (None, self.site.headers.get(REFUSED_HEADER))
+        if len(path) > 1:  # a refused GET passes the second try twice, and a fast first try is not counted
+            names = "doubts", "owed.client", "owed.in_flight"
+            kept = read_variables(await self.site.ask(";".join(f"get var proc.{name}" for name in names)))
+            model.site |= {name: int(value) for name, value in kept.items()}
         assert [name for name, _ in log[before:]] == [self.services[each].name for each in path if each]
         told = self.services[path[0]].headers if path[0] else {}
         for each, weighed in offers.items() if "X-Offers" in told else ():
             assert tuple(int(word) / 10**9 for word in told[f"X-{self.backend(each)}"].split("/")) == weighed
-        self.seen.update([to, f"try {len(path)}", *["ejected"] * (to in self.config.ejected)])
+        self.seen.update([cause, to, f"try {len(path)}", *["ejected"] * (to in self.config.ejected)])
         self.seen[told.get("X-Offers")] += "X-Offers" in told
         self.seen["fast path"] += path[0] is Tier.LOCAL and "X-Offers" not in told
         for service in self.services.values():
@@ -258,7 +301,10 @@ class Twins:
         )
         may_turn_away = self.draw.random() < 0.8 or not model.at[Tier.LOCAL]["up"]
         hop = {HOP_HEADER: f"{digest('docks')}/1/{may_turn_away:d}/0/link"}
-        is_served = model.admit(time.time(), may_turn_away)
+        hop |= self.hurry(0, may_turn_away)
+        model.describe(Request(Kind("GET", "/")))
+        await self.count_client()
+        is_served = model.admit(time.time(), may_turn_away, "default")
         assert await self.site.call(as_neighbour=True, headers=hop) == ("centre" if is_served else 425)
         self.seen["admitted" if is_served else "turned away"] += 1
 
@@ -274,7 +320,10 @@ def offers_are_shown(monkeypatch):
     place = routing.place
 
     def showing(ns, *, again=False, only_if_ordinary=False):
-        script = place(ns, again=again, only_if_ordinary=only_if_ordinary)
+        placed, script = (
+            place(ns, again=again, only_if_ordinary=only_if_ordinary),
+            Script(binding(ns, Tier.LOCAL)),
+        )
         offers = {Tier.LOCAL: policy.SERVER, Tier.CLOUD: policy.CLOUD} | dict.fromkeys(
             NEIGHBOURS, policy.NEIGHBOUR
         )
@@ -284,7 +333,8 @@ def offers_are_shown(monkeypatch):
                 values = f"%[{script.value(offer.time)}]/%[{script.value(offer.cost)}]"
                 script.do(f"http-request set-header X-{ns.backend(to)} {values}")
                 script.do("http-request set-header X-Offers " + ("ordinary" if only_if_ordinary else "full"))
-        return script
+        placed.lines[:0] = script.lines
+        return placed
 
     monkeypatch.setattr(routing, "place", showing)
 
@@ -304,7 +354,7 @@ async def test_haproxy_and_python_agree(bench, offers_are_shown, seed, has_class
             twins.release()
             await twins.assert_same_state()
     wanted = {*twins.services, "try 2", "half-open", "ejected", "fast path", "admitted", "turned away"}
-    wanted |= {"ordinary", "full"}
+    wanted |= {"ordinary", "full", "trial", "deadline"}
     assert wanted | ({None} if has_classes or not has_cloud else set()) <= set(+twins.seen)
 
 

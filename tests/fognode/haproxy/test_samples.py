@@ -41,7 +41,9 @@ async def test_an_error_is_not_a_completion_and_a_bad_request_is_not_a_failure(b
     docks = await bench.site("docks")
     assert (await docks.sample_of(docks.breaks())).outcome is Outcome.FAILED
     expected = {204: Outcome.SERVED, 404: Outcome.REJECTED, 501: Outcome.REJECTED}
-    for status, outcome in (expected | dict.fromkeys((429, 500, 503), Outcome.FAILED)).items():
+    for status, outcome in (
+        expected | {429: Outcome.LIMITED, 500: Outcome.FAILED, 503: Outcome.FAILED}
+    ).items():
         assert (await docks.sample_of(docks.call(f"/status/{status}"))).outcome is outcome, status
     # The first break was on a fresh connection. From 3.0, HAProxy does not report one on a reused connection.
     if (await docks.ask("show version")).startswith("2."):
