@@ -22,7 +22,7 @@ from fognode.haproxy.render.language import section
 from fognode.haproxy.runtime.process import find_haproxy
 from fogward.experiments.demo.service import HEALTH_PATH
 from fogward.experiments.loadtest.processes import free_address
-from fogward.experiments.simulation.engine import paths_of
+from fogward.experiments.simulation.paths import paths_of
 from fogward.experiments.simulation.variety import INSTRUCTION_BYTES
 from protocol.keys import KeyPair
 from protocol.names import DEFAULT

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from benchmarks.race.courses import PERIOD_SECONDS, Course
 from benchmarks.race.tuning import Script, Scripted, Tuned
 from fogward.experiments.simulation.balancing import Balancing
-from fogward.experiments.simulation.engine import Paths, Proxy, Simulation, paths_of
+from fogward.experiments.simulation.engine import Simulation
+from fogward.experiments.simulation.paths import Paths, Proxy, paths_of
 from fogward.experiments.simulation.policies import BALANCERS, Policies
 from fogward.experiments.simulation.proxies import Member
 from fogward.experiments.simulation.workload import Workload

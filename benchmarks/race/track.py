@@ -23,8 +23,8 @@ from fogward.experiments.demo.service import HEALTH_PATH, DemoService
 from fogward.experiments.demo.users import Call, Reply, send_all
 from fogward.experiments.loadtest.distance import Uplink, at_a_distance
 from fogward.experiments.loadtest.processes import LOOPBACK, Child, free_address
-from fogward.experiments.simulation.engine import paths_of
 from fogward.experiments.simulation.events import Events
+from fogward.experiments.simulation.paths import paths_of
 from fogward.experiments.simulation.servers import LanguageModel, ServerKind, server_of
 from fogward.experiments.simulation.workload import Detail, Prompt, Workload
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from benchmarks.race.courses import PERIOD_SECONDS, Course
 from fognode.model.demand import Demand
-from fogward.experiments.simulation.engine import Path, Paths, Proxy, Simulation, paths_of
+from fogward.experiments.simulation.engine import Simulation
+from fogward.experiments.simulation.paths import Path, Paths, Proxy, paths_of
 from fogward.experiments.simulation.policies import BALANCERS, Policies
 from fogward.experiments.simulation.proxies import Member
 from fogward.experiments.simulation.workload import Detail

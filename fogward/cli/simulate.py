@@ -13,6 +13,7 @@ from fogward.experiments.simulation.policies import Policies
 from fogward.experiments.simulation.servers import SERVER_KINDS
 from fogward.experiments.simulation.variety import VARIETIES
 from fogward.scenario.reader import load_scenario
+from fogward.scenario.services import with_deadline
 from protocol.runtime.validation import validated
 
 
@@ -38,8 +39,11 @@ from protocol.runtime.validation import validated
 @click.option(
     "--learn", is_flag=True, help="Tell the nodes no rates, sizes or times, so that they learn them."
 )
+@click.option(
+    "--deadline-ms", type=float, metavar="MS", help="Give this deadline to every class that has none."
+)
 @traffic_options
-def simulate(scenario: Path, json_target: str | None, **options: Any) -> None:
+def simulate(scenario: Path, deadline_ms: float | None, json_target: str | None, **options: Any) -> None:
     """Simulate each request of SCENARIO under a routing policy.
 
     \b
@@ -50,6 +54,7 @@ def simulate(scenario: Path, json_target: str | None, **options: Any) -> None:
     warn(network.warnings)
     replay = take_replay(network, options)
     chosen, network = validated(options, experiment.Experiment), replay.scenario if replay else network
+    network = network if deadline_ms is None else with_deadline(network, deadline_ms)
     with console(stderr=True).status("Simulating"):
         summary = experiment.simulate(Policies(network), chosen, replay)
     deliver(

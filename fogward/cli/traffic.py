@@ -64,6 +64,9 @@ def show_summary(console: Console, heading: str, summary: Summary) -> None:
     table.add_row("Median, p99", f"{summary.p50_ms:,.1f} ms, {summary.p99_ms:,.1f} ms")
     if summary.first_token_ms is not None:
         table.add_row("First token", f"{summary.first_token_ms:,.1f} ms")
+    if summary.in_time_share is not None:
+        refused = summary.refused / summary.requests
+        table.add_row("In time", f"{summary.in_time_share:.1%}, with {refused:.1%} refused")
     table.add_row(
         "Served",
         f"{max(own, 0):.1%} on site, {summary.forwarded_share:.1%} by neighbours, "
@@ -81,13 +84,15 @@ def show_summary(console: Console, heading: str, summary: Summary) -> None:
 
 
 def _classes(summary: Summary) -> Table:
+    has_deadlines = summary.in_time_share is not None
     table = Table(box=None, pad_edge=False, header_style="dim")
     for heading in ("Service", "Class"):
         table.add_column(heading, overflow="fold")
-    for heading in ("On site", "Neighbours", "Cloud", "Refused", "Mean ms"):
+    for heading in ("On site", "Neighbours", "Cloud", "Refused", "Mean ms", *["In time"] * has_deadlines):
         table.add_column(heading, justify="right", no_wrap=True)
     for own in summary.classes:
         counts = (f"{count:,}" for count in (own.local, own.forwarded, own.cloud, own.refused))
         mean = "-" if own.mean_response_ms is None else f"{own.mean_response_ms:,.1f}"
-        table.add_row(own.service, own.class_name, *counts, mean)
+        in_time = "-" if own.in_time_share is None else f"{own.in_time_share:.1%}"
+        table.add_row(own.service, own.class_name, *counts, mean, *[in_time] * has_deadlines)
     return table

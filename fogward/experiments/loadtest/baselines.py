@@ -7,7 +7,7 @@ from fognode.config.addresses import Address
 from fognode.config.proxy import HEALTH_PATH, StaticConfig
 from fognode.haproxy.names import SERVED_BY_HEADER
 from fognode.haproxy.render.language import section
-from fogward.experiments.simulation.engine import Path
+from fogward.experiments.simulation.paths import Path
 from fogward.experiments.simulation.proxies import Member
 
 _DICE = 1_000_000

@@ -25,7 +25,7 @@ from fognode.storage.learned import recall
 from fogward.experiments.demo.service import HEALTH_PATH, DemoService
 from fogward.experiments.loadtest.distance import at_a_distance
 from fogward.experiments.loadtest.processes import LOOPBACK, Child, child, free_address
-from fogward.experiments.simulation.engine import Path, Paths, paths_of
+from fogward.experiments.simulation.paths import Path, Paths, paths_of
 from fogward.provisioning.folders import provision
 from fogward.scenario.model import Scenario
 from protocol.errors import FogwardError

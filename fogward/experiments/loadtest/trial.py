@@ -21,8 +21,9 @@ from fogward.experiments.demo.users import Call, Reply, send_all
 from fogward.experiments.loadtest.baselines import balancing_configuration, split_configuration
 from fogward.experiments.loadtest.testbed import PATIENCE_SECONDS, Station, Testbed
 from fogward.experiments.simulation.balancing import Balancing
-from fogward.experiments.simulation.engine import Observed, Tally, draw_class
 from fogward.experiments.simulation.experiment import Experiment, Factor, total_rate, tuned
+from fogward.experiments.simulation.observed import Observed, Tally
+from fogward.experiments.simulation.paths import deadline_of, draw_class
 from fogward.experiments.simulation.policies import Policies
 from fogward.experiments.simulation.replay import Replay
 from fogward.experiments.simulation.summary import Summary, summarise
@@ -144,7 +145,8 @@ class LoadTest:
             for reply in replies:
                 site, kind = reply.call.site, (reply.call.headers or {})[CLASS_HEADER]
                 place = [own.name for own in run.demands[site]].index(kind)
-                _count(classes[true.name, true.demands[site][place].name], reply, sites[site])
+                deadline = deadline_of(run.demands[site][place])
+                _count(classes[true.name, true.demands[site][place].name], reply, sites[site], deadline)
         answered = [reply for reply in replies if reply.served_by is not None]
         servers = [reply.served_by for reply in answered]
         at_home = sum(reply.served_by == sites[reply.call.site].id for reply in answered)
@@ -158,7 +160,10 @@ class LoadTest:
         )
 
 
-def _count(tally: Tally, reply: Reply, site: Site) -> None:
+def _count(tally: Tally, reply: Reply, site: Site, deadline: float) -> None:
+    if deadline < math.inf:
+        tally.with_deadline += 1
+        tally.in_time += reply.served_by is not None and reply.seconds <= deadline
     if reply.served_by is None:
         tally.refused += reply.refused
         tally.errors += not reply.refused

@@ -8,7 +8,7 @@ from typing import Literal
 from msgspec import Struct, structs
 
 from fognode.model.site import Site
-from fogward.experiments.simulation.engine import Paths
+from fogward.experiments.simulation.paths import Paths
 from fogward.experiments.simulation.proxies import Member
 
 Tuning = Literal["full", "plain"]

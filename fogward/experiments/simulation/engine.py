@@ -2,8 +2,8 @@
 
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import chain, repeat
 from math import inf
 from random import Random
@@ -12,135 +12,22 @@ import numpy as np
 
 from fognode.model.demand import Demand
 from fognode.model.kinds import Request
-from fognode.model.measurements import Departure, Outcome, Sample, Tier
+from fognode.model.measurements import Outcome, Sample, Tier
 from fognode.routing.expression import Values
 from fogward.experiments.simulation.events import Events
+from fogward.experiments.simulation.observed import Observed, Tally
+from fogward.experiments.simulation.paths import (
+    Path,
+    Proxy,
+    deadline_of,
+    draw_class,
+)
 from fogward.experiments.simulation.servers import LanguageModel, ServerKind, server_of
 from fogward.experiments.simulation.workload import Detail, Workload
 from fogward.scenario.model import Scenario
-from protocol.solver.arrays import Floats
 
 POLL_SECONDS = 0.001
-
-
-@dataclass(slots=True, eq=False)
-class Path:
-    """A way from a site to a server, its own or a neighbour's. A proxy sees only `open`, and only its own."""
-
-    source: int
-    target: int
-    rtt: float
-    open: int = 0  # requests in flight; on a site's path to itself, everyone's requests at its server
-    sent: int = 0  # in all, likewise
-
-
-@dataclass(eq=False)
-class Paths:
-    local: Path
-    links: list[Path] = field(default_factory=list)  # nearest first
-
-
-def paths_of(scenario: Scenario) -> list[Paths]:
-    paths = [Paths(Path(site, site, 0.0)) for site in range(len(scenario.sites))]
-    links = scenario.links
-    for rtt_ms, source, target in sorted(
-        zip(links.rtt_ms.tolist(), links.source.tolist(), links.target.tolist(), strict=True)
-    ):
-        paths[source].links.append(Path(source, target, rtt_ms / 1000))
-    return paths
-
-
-@dataclass(slots=True, eq=False)
-class Tally:
-    """What became of the measured requests of one class of one service."""
-
-    local: int = 0
-    forwarded: int = 0
-    cloud: int = 0
-    refused: int = 0
-    errors: int = 0
-    total_ms: float = 0.0  # of those that were answered
-
-
-def may_take(kind: Demand | None, path: Path) -> bool:
-    return kind is None or path.source == path.target or 1000 * path.rtt <= kind.longest_link_ms + 1e-9
-
-
-def draw_class(demands: Sequence[Demand], random: Random) -> Demand | None:
-    """The class of a site's next request, or None if it names none."""
-    return random.choices(demands, [own.arrival_rate for own in demands])[0] if demands else None
-
-
-class Proxy:
-    """One site's proxy. A policy overrides `choose`, and whichever of the rest it needs."""
-
-    def __init__(self, paths: Paths) -> None:
-        self.local, self.links = paths.local, paths.links
-        self.arrivals = self.to_cloud = 0
-        self.report: Callable[[Sample, float], None] | None = None  # is told of each request that ends
-
-    def choose(self, now: float, kind: Demand | None = None) -> Path | None:
-        """Where a user's request of that class goes. None is the cloud, or a refusal if that is barred."""
-        raise NotImplementedError
-
-    def describe(self, detail: Detail) -> None:
-        """Of the request that is placed next."""
-
-    def note(self, detail: Detail, path: Path | None) -> Request | None:
-        """A request has been sent that way. Returns what the proxy can tell of it."""
-        return None
-
-    def departure(self, now: float) -> Departure | None:
-        """Of the request that has just been placed."""
-        return None
-
-    def name_of(self, link: Path) -> str:
-        raise NotImplementedError
-
-    def admit(self, now: float, may_turn_away: bool) -> bool:
-        """Whether a neighbour's request joins this site's queue. If not, it goes back to its sender."""
-        return True
-
-    def retry(self, now: float, kind: Demand | None, tried: Path) -> Path | None:
-        """Where a request goes that was turned away."""
-        raise NotImplementedError
-
-    def load_report(self, now: float) -> Values | None:
-        """What goes back with a response to a neighbour."""
-        return None
-
-    def hear(self, link: Path, report: Values) -> None:
-        """A neighbour's response has come back, and `link.open` no longer counts it."""
-
-
-@dataclass(frozen=True, eq=False)
-class Observed:
-    """What became of the requests that were measured."""
-
-    response_ms: Floats  # with the user's round trip
-    load: Floats  # requests/s at each server
-    forwarded: int
-    to_cloud: int
-    errors: int = 0
-    classes: dict[tuple[str, str], Tally] = field(
-        default_factory=dict
-    )  # by service and class, if any is named
-    refusals_ms: float = 0.0  # what all the refusals count as
-    first_token_ms: Sequence[float] = ()  # of each prompt
-
-    @classmethod
-    def together(cls, parts: Sequence["Observed"]) -> "Observed":
-        """Several services as one, with their servers end to end."""
-        return cls(
-            np.concatenate([part.response_ms for part in parts]),
-            np.concatenate([part.load for part in parts]),
-            sum(part.forwarded for part in parts),
-            sum(part.to_cloud for part in parts),
-            sum(part.errors for part in parts),
-            {key: tally for part in parts for key, tally in part.classes.items()},
-            sum(part.refusals_ms for part in parts),
-            [ms for part in parts for ms in part.first_token_ms],
-        )
+RESENT_BYTES = 14_000  # a proxy cannot send a larger body twice
 
 
 @dataclass(slots=True, eq=False)
@@ -151,12 +38,20 @@ class _Request:
     kind: Demand | None
     detail: Detail | None
     is_retry: bool = False
+    was_held: bool = False
     queued: float = 0.0
     found: int = 0
     load_report: Values | None = None
     first_byte: float | None = None
     seen_here: Request | None = None  # by the proxy of its server
     sample: Sample | None = None  # that its sender's proxy has begun
+
+    def time_left(self, now: float, way_back: float = 0.0) -> float:
+        return self.began + deadline_of(self.kind) - now - way_back
+
+    @property
+    def may_be_resent(self) -> bool:
+        return not (self.is_retry or self.was_held or (self.detail and self.detail.body_bytes > RESENT_BYTES))
 
     @property
     def is_poll(self) -> bool:
@@ -177,6 +72,7 @@ class Simulation:
         (self._service,) = scenario.each_service()
         self._tallies: defaultdict[str, Tally] = defaultdict(Tally)
         self._refusals_ms, self._first_tokens = 0.0, list[float]()
+        self._has_deadlines = any(own.deadline_ms for each in self._service.demands for own in each)
         self._uplink_free_at = [0.0] * len(sites)
         for server in self.servers:
             if isinstance(server, LanguageModel):
@@ -192,9 +88,9 @@ class Simulation:
             proxy = proxies[site]
             proxy.arrivals += 1
             kind = draw_class(demands[site], random)
-            if detail is not None:
-                proxy.describe(detail)
-            self._send(_Request(proxy.local, now, work, kind, detail), proxy.choose(now, kind), now)
+            request = _Request(proxy.local, now, work, kind, detail)
+            self._describe(request, proxy, now)
+            self._send(request, proxy.choose(now, kind), now)
         events.run_until(inf)
         load = np.array(self._served) / (workload.end - workload.warm_up)
         to_cloud = len(self._responses) - sum(self._served)
@@ -203,6 +99,12 @@ class Simulation:
         return Observed(
             response_ms, load, self._forwarded, to_cloud, 0, classes, self._refusals_ms, self._first_tokens
         )
+
+    def _describe(self, request: _Request, proxy: Proxy, now: float, way_back: float = 0.0) -> None:
+        if request.detail is not None:
+            proxy.describe(request.detail)
+        if self._has_deadlines:
+            proxy.hurry(request.time_left(now, way_back))
 
     def _send(self, request: _Request, path: Path | None, now: float) -> None:
         if path is None:
@@ -227,23 +129,54 @@ class Simulation:
         free_at[site] = max(free_at[site], now) + detail.body_bytes / self._workload.uplink
         return free_at[site] - now
 
-    def _retry(self, request: _Request, now: float) -> None:
-        tried, request.is_retry = request.path, True
-        tried.open -= 1
-        if request.detail is not None:
-            self._proxies[tried.source].describe(request.detail)
+    def _come_back(self, request: _Request, now: float) -> None:
+        """It has been turned away."""
+        tried = request.path
+        tried.open -= tried.source != tried.target
+        if not request.may_be_resent:
+            self._refuse(request, now)
+            return
+        request.is_retry = True
+        self._describe(request, self._proxies[tried.source], now)
         self._send(request, self._proxies[tried.source].retry(now, request.kind, tried), now)
 
     def _arrive(self, request: _Request, now: float) -> None:
         path = request.path
         proxy = self._proxies[path.target]
-        if path is not proxy.local and not proxy.admit(now, not request.is_retry):
-            self.events.at(now + path.rtt / 2, self._retry, request)
-            return
+        if path is not proxy.local and self._has_deadlines:
+            self._describe(request, proxy, now, path.rtt / 2)
+        if path is not proxy.local and not proxy.admit(now, request.may_be_resent, request.kind):
+            self.events.at(now + path.rtt / 2, self._come_back, request)
+        elif self._has_deadlines and proxy.holds(request.kind):
+            proxy.waiting.append(request)
+            self._let_in(proxy, now)
+        else:
+            self._serve(request, now)
+
+    def _let_in(self, proxy: Proxy, now: float) -> None:
+        while proxy.waiting and proxy.let_in < proxy.room:
+            request = proxy.waiting.popleft()
+            request.was_held = True
+            self._describe(request, proxy, now, request.path.rtt / 2)
+            if proxy.is_still_in_time(now):
+                proxy.let_in += 1
+                self._serve(request, now)
+            else:
+                self.events.at(now + request.path.rtt / 2, self._come_back, request)
+
+    def _refuse(self, request: _Request, now: float) -> None:
+        if request.kind is not None and self._is_measured(request):
+            tally = self._tallies[request.kind.name]
+            tally.refused += 1
+            tally.with_deadline += request.kind.deadline_ms is not None
+            self._refusals_ms += request.kind.refusal_ms
+
+    def _serve(self, request: _Request, now: float) -> None:
+        proxy = self._proxies[request.path.target]
         local = proxy.local
         request.queued, request.found = now, local.open
         local.open, local.sent = local.open + 1, local.sent + 1
-        server, detail = self.servers[path.target], request.detail
+        server, detail = self.servers[request.path.target], request.detail
         request.seen_here = detail and proxy.note(detail, local)
         if request.is_poll:
             self.events.at(now + POLL_SECONDS, self._finish, request)
@@ -267,12 +200,17 @@ class Simulation:
         proxy.local.open -= 1
         if proxy.report is not None:
             sample = Sample(Tier.LOCAL, Outcome.SERVED, now - request.queued, request.found, proxy.local.open)
+            if self._has_deadlines:
+                sample = sample._replace(time_left=request.time_left(request.queued, path.rtt / 2))
             if request.detail is not None:
                 sender = None if path is proxy.local else ""
                 sample = sample._replace(
-                    sender=sender, request=request.seen_here, first_byte=request.first_byte
+                    sender=sender, request=request.seen_here, first_byte=request.first_byte, is_streamed=True
                 )
             proxy.report(sample, now)
+        if request.was_held:
+            proxy.let_in -= 1
+            self._let_in(proxy, now)
         if path is not proxy.local:
             request.load_report = proxy.load_report(now)
             self.events.at(now + path.rtt / 2, self._return, request)
@@ -284,7 +222,14 @@ class Simulation:
                 tally = self._tallies[request.kind.name]
                 tally.local += path is proxy.local
                 tally.forwarded += path is not proxy.local
-                tally.total_ms += 1000 * self._responses[-1]
+                answered = now if request.first_byte is None else request.queued + request.first_byte
+                self._note_answer(request, tally, answered + path.rtt / 2)
+
+    def _note_answer(self, request: _Request, tally: Tally, answered: float) -> None:
+        tally.total_ms += 1000 * self._responses[-1]
+        if (left := request.time_left(answered)) < inf:
+            tally.with_deadline += 1
+            tally.in_time += left >= 0
 
     def _return(self, request: _Request, now: float) -> None:
         request.path.open -= 1
@@ -298,10 +243,8 @@ class Simulation:
         """The cloud has no queue, so the response time is known at once."""
         site, kind, began = request.path.source, request.kind, request.began
         seconds, report = self._cloud[site], self._proxies[site].report
-        if kind is not None and not kind.cloud:
-            if self._is_measured(request):
-                self._tallies[kind.name].refused += 1
-                self._refusals_ms += kind.refusal_ms
+        if kind is not None and (not kind.cloud or self._proxies[site].has_refused):
+            self._refuse(request, now)
             return
         if kind is not None and kind.cloud_rtt_ms is not None:
             seconds = kind.cloud_rtt_ms / 1000
@@ -311,9 +254,10 @@ class Simulation:
         )
         if report is not None:
             sample = request.sample or Sample(Tier.CLOUD, Outcome.SERVED, None)
-            self.events.at(now + seconds, report, sample._replace(seconds=seconds))
+            sample = sample._replace(seconds=seconds, time_left=request.time_left(now))
+            self.events.at(now + seconds, report, sample)
         if self._is_measured(request):
             self._responses.append(now + seconds - began + self._user[site])
             if kind is not None:
                 self._tallies[kind.name].cloud += 1
-                self._tallies[kind.name].total_ms += 1000 * self._responses[-1]
+                self._note_answer(request, self._tallies[kind.name], now + seconds)

@@ -7,8 +7,9 @@ import numpy as np
 from msgspec import Meta, Struct, structs
 
 from fogward.experiments.simulation.balancing import Balancing, Tuning
-from fogward.experiments.simulation.engine import Observed, Simulation
+from fogward.experiments.simulation.engine import Simulation
 from fogward.experiments.simulation.nodes import Nodes
+from fogward.experiments.simulation.observed import Observed
 from fogward.experiments.simulation.policies import BALANCERS, Policies, Policy
 from fogward.experiments.simulation.replay import Replay
 from fogward.experiments.simulation.servers import ServerKind

@@ -15,7 +15,8 @@ from fognode.routing.configure import runtime_config
 from fognode.routing.runtime_config import REPORT_SECONDS, RuntimeConfig
 from fognode.routing.state import READ_SECONDS, RoutingState
 from fogward.api import solve
-from fogward.experiments.simulation.engine import Simulation, paths_of
+from fogward.experiments.simulation.engine import Simulation
+from fogward.experiments.simulation.paths import paths_of
 from fogward.experiments.simulation.proxies import Priced
 from fogward.experiments.simulation.servers import ServerKind
 from fogward.experiments.simulation.workload import Workload
@@ -48,7 +49,7 @@ class Nodes:
     def simulation(self, kind: ServerKind, workload: Workload) -> Simulation:
         simulation = Simulation(self._scenario, self._proxies, kind)
         for site, (state, own) in enumerate(zip(self.states, self._scenario.sites, strict=True)):
-            if self._learn or workload.details:
+            if self._learn or workload.details or any(each.deadline_ms for each in state.stated.demands):
                 way = max(own.cloud_rtt_ms / 1000 - workload.cloud_work, 0.0)
                 state.upstreams[Tier.CLOUD].distance.add_probe(way)
                 self._proxies[site].report = partial(self._report, site)

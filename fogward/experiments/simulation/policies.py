@@ -11,7 +11,8 @@ from fognode.model.cost import CostCurve
 from fognode.model.demand import Demand
 from fogward.api import solve
 from fogward.experiments.simulation.balancing import Balancing, Tuning, best_balancing, members_of
-from fogward.experiments.simulation.engine import Path, Paths, Proxy, Simulation, paths_of
+from fogward.experiments.simulation.engine import Simulation
+from fogward.experiments.simulation.paths import Path, Paths, Proxy, paths_of
 from fogward.experiments.simulation.proxies import First, LeastConnections, Member, Split
 from fogward.experiments.simulation.servers import ServerKind
 from fogward.experiments.simulation.workload import Workload

@@ -14,7 +14,7 @@ from fognode.routing import inputs, proxy
 from fognode.routing.expression import Values
 from fognode.routing.prompts import PREFIXES
 from fognode.routing.runtime_config import RuntimeConfig
-from fogward.experiments.simulation.engine import Path, Paths, Proxy, may_take
+from fogward.experiments.simulation.paths import Path, Paths, Proxy, may_take
 from fogward.experiments.simulation.workload import Detail
 from protocol.names import DEFAULT
 
@@ -46,6 +46,9 @@ class Priced(Proxy):
         is_continued = any((to, detail.prompt) in self._served for to in unread)
         self.rule.describe(Request(detail.kind, detail.body_bytes), unread, is_continued)
 
+    def hurry(self, time_left: float) -> None:
+        self.rule.hurry(time_left)
+
     def note(self, detail: Detail, path: Path | None) -> Request:
         if detail.prompt is None:
             return Request(detail.kind, detail.body_bytes)
@@ -69,14 +72,27 @@ class Priced(Proxy):
 
     def choose(self, now: float, kind: Demand | None = None) -> Path | None:
         self._count(*self._facts)
-        return self._paths.get(self.rule.place(now, (kind or _ANY).name))
+        return self._path_to(self.rule.place(now, (kind or _ANY).name))
 
     def retry(self, now: float, kind: Demand | None, tried: Path) -> Path | None:
         self._count(*self._facts)
-        return self._paths.get(self.rule.retry(now, (kind or _ANY).name, self._names[tried]))
+        return self._path_to(self.rule.retry(now, (kind or _ANY).name, self._names[tried]))
 
-    def admit(self, now: float, may_turn_away: bool) -> bool:
-        return self.rule.admit(now, may_turn_away)
+    def _path_to(self, destination: Destination | None) -> Path | None:
+        self.has_refused = destination is None
+        return self._paths.get(destination)
+
+    def is_still_in_time(self, now: float) -> bool:
+        self._count(self.local)
+        return self.rule.is_still_in_time(now)
+
+    def holds(self, kind: Demand | None) -> bool:
+        self.room = room.size if (room := self.rule.config.room) else inputs.MANY
+        return self.rule.holds((kind or _ANY).name)
+
+    def admit(self, now: float, may_turn_away: bool, kind: Demand | None = None) -> bool:
+        self._count(self.local)
+        return self.rule.admit(now, may_turn_away, (kind or _ANY).name)
 
     def load_report(self, now: float) -> Values:
         self._count(self.local)
@@ -92,6 +108,7 @@ class Priced(Proxy):
         self.rule.check(self._names[link], other.rule, now)
 
     def _count(self, *paths: Path) -> None:
+        self.rule.site[inputs.WAITING.name] = len(self.waiting)
         for path in paths:
             self._facts[path]["in_flight"] = path.open
 

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from fogward.experiments.simulation.balancing import Balancing
-from fogward.experiments.simulation.engine import Observed, Tally
+from fogward.experiments.simulation.observed import Observed, Tally
 from fogward.experiments.simulation.policies import Policy
 from protocol.errors import FogwardError
 from protocol.solver.arrays import ratio
@@ -31,6 +31,7 @@ class ClassSummary(Struct, frozen=True):
     refused: int
     errors: int
     mean_response_ms: float | None
+    in_time_share: float | None = None
 
 
 class Summary(Struct, frozen=True, kw_only=True):
@@ -47,6 +48,7 @@ class Summary(Struct, frozen=True, kw_only=True):
     p50_ms: float
     p99_ms: float
     first_token_ms: float | None  # the mean, of chat that a site served
+    in_time_share: float | None = None  # of the requests that have a deadline, refused ones included
     forwarded_share: float
     cloud_share: float
     worst_load_share: float
@@ -88,6 +90,7 @@ def summarise(
         p50_ms=median,
         p99_ms=tail,
         first_token_ms=float(np.mean(observed.first_token_ms)) if observed.first_token_ms else None,
+        in_time_share=_in_time(*observed.classes.values()),
         forwarded_share=observed.forwarded / answered,
         cloud_share=observed.to_cloud / answered,
         worst_load_share=float(share.max()),
@@ -101,6 +104,10 @@ def summarise(
 def _of_class(service: str, name: str, tally: Tally) -> ClassSummary:
     answered = tally.local + tally.forwarded + tally.cloud
     mean_ms = tally.total_ms / answered if answered else None
-    return ClassSummary(
-        service, name, tally.local, tally.forwarded, tally.cloud, tally.refused, tally.errors, mean_ms
-    )
+    counts = tally.local, tally.forwarded, tally.cloud, tally.refused, tally.errors
+    return ClassSummary(service, name, *counts, mean_ms, _in_time(tally))
+
+
+def _in_time(*tallies: Tally) -> float | None:
+    total = sum(own.with_deadline for own in tallies)
+    return sum(own.in_time for own in tallies) / total if total else None
