@@ -34,15 +34,17 @@ def network_traffic(reports: Mapping[str, Report]) -> Document:
             for name in sorted(reports)
             for own in reports[name].turned_down
         ][:MOST_TROUBLED],
+        "too_slow": [
+            {"id": name} | structs.asdict(own) for name in sorted(reports) for own in reports[name].too_slow
+        ][:MOST_TROUBLED],
         "troubled_count": len(troubled),
         "troubled": [{"id": name} | site_traffic(reports[name]) for name in troubled[:MOST_TROUBLED]],
     }
 
 
 def site_traffic(report: Report) -> Document:
-    states = {
-        key: value for key, value in structs.asdict(report).items() if key not in ("services", "turned_down")
-    }
+    listed_apart = "services", "turned_down", "too_slow"
+    states = {key: value for key, value in structs.asdict(report).items() if key not in listed_apart}
     return _figures(combined(report.services.values())) | states
 
 

@@ -115,6 +115,37 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of requests for {{ $labels.service }} fail at {{ $labels.instance }}."
 
+      - alert: FogwardDeadlinesMissed
+        expr: >-
+          sum without (outcome) (rate(fogward_site_deadlines_total{outcome="in_time"}[5m]))
+          / sum without (outcome) (rate(fogward_site_deadlines_total[5m])) < 0.95
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            Only {{ $value | humanizePercentage }} of requests of {{ $labels.service }}/{{ $labels.class }}
+            at {{ $labels.instance }} are answered in time.
+
+      - alert: FogwardRequestsRefused
+        expr: >-
+          rate(fogward_site_refusals_total[5m]) / ignoring (cause) group_left
+          sum without (destination, code) (rate(fogward_site_requests_total[5m])) > 0.01
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            {{ $value | humanizePercentage }} of requests of {{ $labels.service }}/{{ $labels.class }}
+            at {{ $labels.instance }} are refused. The cause is "{{ $labels.cause }}".
+
+      - alert: FogwardDeadlineTooShort
+        expr: fogward_site_too_slow_seconds
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: >-
+            A request of {{ $labels.service }}/{{ $labels.class }} at {{ $labels.instance }} takes
+            {{ $value | humanizeDuration }} even when idle, which is over its deadline_ms.
+
       # An observing site's prediction is of what it does not do. The 5 ms leave room for the proxy's own time.
       - alert: FogwardSlowerThanPredicted
         expr: >-

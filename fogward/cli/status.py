@@ -16,7 +16,7 @@ from rich.console import Console
 
 from fogward.cli.output import deliver, json_option
 from protocol.errors import FogwardError, InputError
-from protocol.traffic import NOTABLE_ERRORS
+from protocol.traffic import CAUSES, NOTABLE_ERRORS
 
 TIMEOUT_SECONDS = 10
 SHOWN = 10  # names in a list, and events
@@ -108,6 +108,10 @@ def _show_traffic(console: Console, traffic: dict[str, Any]) -> None:
         console.print(f"  a mean of {mean_ms:,.1f} ms, and a 99th percentile of about {p99_ms:,.0f} ms")
     if (first_ms := traffic.get("first_byte_ms")) is not None and first_ms < 0.9 * (traffic["mean_ms"] or 0):
         console.print(f"  answers are streamed, and begin after a mean of {first_ms:,.1f} ms")
+    if (in_time := traffic.get("in_time_share")) is not None:
+        console.print(f"  {in_time:.1%} of those with a deadline are answered in time")
+    for cause, share in traffic.get("refusals", {}).items():
+        console.print(f"  {share:.1%} are refused, as {CAUSES.get(cause, cause)}")
     if traffic["predicted_mean_ms"] is not None:
         verb = "would" if traffic["observing"] else "is predicted to"
         console.print(f"  routing {verb} give a mean of {traffic['predicted_mean_ms']:,.1f} ms")
@@ -115,6 +119,13 @@ def _show_traffic(console: Console, traffic: dict[str, Any]) -> None:
         console.print(f"  {site['id']}: {'; '.join(_faults(site))}", style="red")
     if (more := traffic["troubled_count"] - SHOWN) > 0:
         console.print(f"  and {more} more in trouble", style="red")
+    for own in traffic.get("too_slow", ())[:SHOWN]:
+        whose = "" if own["whose"] == "default/default" else f" of {own['whose']}"
+        console.print(
+            f"  {own['id']}: the deadline{whose} is {own['deadline_ms']:,.0f} ms, "
+            f"and a request takes about {own['takes_ms']:,.0f} ms even when idle",
+            style="red",
+        )
     for own in traffic.get("turned_down", ())[:SHOWN]:
         where = {"local": "its own server", "cloud": "the cloud"}.get(own["destination"], own["destination"])
         console.print(
@@ -132,7 +143,8 @@ def _faults(site: dict[str, Any]) -> Iterator[str]:
     if (site["error_share"] or 0) >= NOTABLE_ERRORS:
         yield f"{site['error_share']:.1%} of its requests fail"
     if (site["refused_share"] or 0) >= NOTABLE_ERRORS:
-        yield f"{site['refused_share']:.1%} are refused, as every server is full or down"
+        causes = ", ".join(site.get("refusals", ())) or "full or down"  # an earlier release tells none
+        yield f"{site['refused_share']:.1%} are refused ({causes})"
     for state in ("ejected", "down"):
         if site[state]:
             yield f"{state}: {', '.join(site[state])}"

@@ -68,6 +68,23 @@ STORIES = [
         },
     ),
     (
+        "FogwardDeadlinesMissed",
+        {
+            'fogward_site_deadlines_total{outcome="in_time"}': "0+1000x50",
+            'fogward_site_deadlines_total{outcome="late"}': "0+20x50",
+            'fogward_site_deadlines_total{outcome="refused"}': "0+20x30 700+100x20",
+        },
+    ),
+    (
+        "FogwardRequestsRefused",
+        {
+            'fogward_site_requests_total{destination="local",code="2xx"}': "0+1000x50",
+            'fogward_site_refusals_total{cause="full"}': "0+5x50",
+            'fogward_site_refusals_total{cause="deadline"}': "0+5x30 200+50x20",
+        },
+    ),
+    ("FogwardDeadlineTooShort", {"fogward_site_too_slow_seconds": "_x10 0.8 stale _x19 0.8x20"}),
+    (
         "FogwardSlowerThanPredicted",
         {
             **timed("routing", "0+15x30 490+40x20", observing=0),

@@ -10,11 +10,12 @@ const verdict = (mood, headline, ...detail) => ({ mood, headline, detail });
 const listed = (words) => new Intl.ListFormat("en").format(words);
 const place = (label) => ({ local: "its own server", cloud: "the cloud" })[label] ?? label.replace(/^site:/, "");
 
-function faultsOf({ proxy_down, error_share, refused_share, ejected, down }) {
+function faultsOf({ proxy_down, error_share, refused_share, refusals, ejected, down }) {
+  const causes = Object.keys(refusals ?? {}).join(", ") || "full or down";
   if (proxy_down) return "its proxy does not answer";
   return [
     error_share >= NOTABLE && `${gapPercent(error_share)} of its requests fail`,
-    refused_share >= NOTABLE && `${gapPercent(refused_share)} are refused, as every server is full or down`,
+    refused_share >= NOTABLE && `${gapPercent(refused_share)} are refused (${causes})`,
     ejected.length > 0 && `has ejected ${listed(ejected.map(place))}`,
     down.length > 0 && `${listed(down.map(place))} ${down.length === 1 ? "is" : "are"} down`,
   ].filter(Boolean).join("; ");
