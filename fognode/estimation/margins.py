@@ -18,16 +18,24 @@ MEMORY_SECONDS = 20.0  # after which only the fewest are kept
 TELLING_WAIT = 0.25  # of a request's own time. A shorter wait is lost in the spread of that
 WAIT_SPREAD = 0.5  # of that of a request's own time. It is less in a pool, and as much on shared cores
 LEAST_WIDTH = 0.05  # of the middle
+FIRST_STREAM = 0.01
+
+Key = tuple[int, bool]  # of its kind, and whether it asks for a stream
 
 
 class Answered(NamedTuple):
     """Times are seconds."""
 
     at: float
-    kind: int
+    key: Key
     own: float  # as predicted
     wait: float  # likewise
     seconds: float
+    reading: float = 0.0  # as predicted, of its prompt
+
+    def less(self, reading: float) -> "Answered":
+        """Without that share of its predicted reading."""
+        return self._replace(seconds=max(self.seconds - reading * self.reading, self.own / 1000))
 
 
 class _Spread(NamedTuple):
@@ -51,24 +59,27 @@ class MarginEstimator:
     def __init__(self) -> None:
         self._unqueued, self._queued = deque[Answered](maxlen=KEPT), deque[Answered](maxlen=KEPT)
         self.margin: Margin | None = None
-        self.kinds: dict[int, tuple[float, float]] = {}  # the likely and the sure margin on each's own time
+        self.kinds: dict[Key, tuple[float, float]] = {}
+
+    def of(self, key: Key) -> tuple[float, float]:
+        """The likely and the sure margin on its own time. A first stream gets the benefit of the doubt."""
+        (kind, is_stream), usual = key, self.margin or Margin()
+        if key not in self.kinds and (kind, not is_stream) in self.kinds:
+            return (FIRST_STREAM, FIRST_STREAM) if is_stream else (1.0, 1.0)
+        return self.kinds.get(key, (usual.own, usual.sure_own))
 
     def add(self, answer: Answered, time_left: float | None) -> bool:
         """Returns whether it was in time though its kind is thought too slow, which overturns the thought."""
         if answer.wait > TELLING_WAIT * answer.own:
             self._queued.append(answer)
             return False
-        likely = self.likely(answer.kind) * answer.own
+        likely = self.of(answer.key)[0] * answer.own + (self.margin or Margin()).reading * answer.reading
         if is_news := time_left is not None and answer.seconds <= time_left < likely:
-            self._unqueued = deque((own for own in self._unqueued if own.kind != answer.kind), KEPT)
+            self._unqueued = deque((own for own in self._unqueued if own.key != answer.key), KEPT)
         self._unqueued.append(answer)
         if is_news:
             self.fit(answer.at)
         return is_news
-
-    def likely(self, kind: int) -> float:
-        """The margin within which half of that kind's answers come."""
-        return self.kinds[kind][0] if kind in self.kinds else (self.margin or Margin()).own
 
     def fit(self, now: float) -> None:
         for answers in (self._unqueued, self._queued):
@@ -76,29 +87,34 @@ class MarginEstimator:
                 answers.popleft()
         if not self._unqueued:
             return
-        ratios: dict[int, list[float]] = {}
-        for each in self._unqueued:
-            ratios.setdefault(each.kind, []).append(each.seconds / (each.own + each.wait))
+        # The reading of a prompt cannot take longer than its whole answer does.
+        bounds = sorted(each.seconds / each.reading for each in self._unqueued if each.reading)
+        reading = min(bounds[len(bounds) // 10], 1.0) if bounds else 1.0
+        unqueued, queued = ([each.less(reading) for each in own] for own in (self._unqueued, self._queued))
+        ratios: dict[Key, list[float]] = {}
+        for each in unqueued:
+            ratios.setdefault(each.key, []).append(each.seconds / (each.own + each.wait))
         usual = _Spread.of([ratio for each in ratios.values() for ratio in each])
-        spreads = defaultdict(lambda: usual, {kind: _Spread.of(each, usual) for kind, each in ratios.items()})
-        wait, scale = self._of_waits(spreads, usual)
+        spreads = defaultdict(lambda: usual, {key: _Spread.of(each, usual) for key, each in ratios.items()})
+        wait, scale = _of_waits(unqueued, queued, spreads, usual) if len(queued) > FEWEST / 3 else (1.0, 1.0)
         sure_wait = wait + scale * WAIT_SPREAD * usual.width
-        self.margin = Margin(usual.middle, wait, usual.middle + scale * usual.width, sure_wait)
-        self.kinds = {kind: (own.middle, own.middle + scale * own.width) for kind, own in spreads.items()}
+        self.margin = Margin(usual.middle, wait, usual.middle + scale * usual.width, sure_wait, reading)
+        self.kinds = {key: (own.middle, own.middle + scale * own.width) for key, own in spreads.items()}
 
-    def _of_waits(self, spreads: Mapping[int, _Spread], usual: _Spread) -> tuple[float, float]:
-        """The margin on a wait, and what the widths must be multiplied by to cover those that waited too."""
-        if len(self._queued) < FEWEST / 3:
-            return 1.0, 1.0
-        rests = [each.seconds - spreads[each.kind].mean * each.own for each in self._queued]
-        wait = max(sum(rests) / sum(each.wait for each in self._queued), 0.0)
-        errors = [
-            (each.seconds - own.middle * each.own - wait * each.wait)
-            / (own.width * each.own + WAIT_SPREAD * usual.width * each.wait)
-            for each in (*self._queued, *self._unqueued)
-            for own in [spreads[each.kind]]
-        ]
-        return wait, max(_sure(errors), 0.0)
+
+def _of_waits(
+    unqueued: Sequence[Answered], queued: Sequence[Answered], spreads: Mapping[Key, _Spread], usual: _Spread
+) -> tuple[float, float]:
+    """The margin on a wait, and what the widths must be multiplied by to cover those that waited too."""
+    waited = sum(each.seconds - spreads[each.key].mean * each.own for each in queued)
+    wait = max(waited / sum(each.wait for each in queued), 0.0)
+    errors = [
+        (each.seconds - own.middle * each.own - wait * each.wait)
+        / (own.width * each.own + WAIT_SPREAD * usual.width * each.wait)
+        for each in (*queued, *unqueued)
+        for own in [spreads[each.key]]
+    ]
+    return wait, max(_sure(errors), 0.0)
 
 
 def _sure(values: Sequence[float]) -> float:

@@ -22,13 +22,14 @@ class Curve(Struct, frozen=True):
 class Margin(Struct, frozen=True):
     """What a request's own time and its wait are multiplied by, to hold its time against a deadline.
 
-    Half of all answers come within the first two, and nearly all within the last two.
+    Half of all answers come within the first two, and nearly all within the next two.
     """
 
     own: float = 1.0
     wait: float = 1.0
     sure_own: float = 1.0
     sure_wait: float = 1.0
+    reading: float = 1.0  # on the time to read a prompt, which starts as a guess
 
 
 @final

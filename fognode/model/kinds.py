@@ -43,6 +43,7 @@ class Request(NamedTuple):
     kind: Kind
     body_bytes: int = 0
     unread_bytes: int | None = None  # of a prompt: how much of it is new to its destination
+    asks_for_stream: bool = False
 
 
 @final
@@ -53,8 +54,9 @@ class Work(Struct, frozen=True):
     per_byte: float = 0.0  # of the body
     skips_queue: bool = False
     usual_bytes: float = 0.0
-    margin: float = 1.0  # on its own time, as a multiple of the `Margin` of all kinds together
-    sure_margin: float = 1.0
+    # The likely and the sure margin on its own time, as multiples of the `Margin` of all kinds together.
+    margins: tuple[float, float] = (1.0, 1.0)
+    stream_margins: tuple[float, float] = (1.0, 1.0)  # of a request that asks for a stream
 
     def of(self, body_bytes: float) -> float:
         return min(self.fixed + self.per_byte * body_bytes, MOST_WORK)

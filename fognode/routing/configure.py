@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from msgspec import structs
 
+from fognode.estimation.margins import Key
 from fognode.model.capacity import Capacity, Curve, Margin
 from fognode.model.cost import money_cost
 from fognode.model.demand import REFUSAL_MS, Demand, class_nodes
@@ -32,7 +33,9 @@ SLOW_START_BURST = 3  # requests
 OWN_QUEUE_SECONDS = 0.25
 LONGER = 2  # times the shortest deadline, from which a class's requests wait for those of that one
 
-_WAIT_ALONE = Margin(own=0.0, sure_own=0.0)  # with no node to correct it, no other estimate may refuse
+_WAIT_ALONE = Margin(
+    own=0.0, sure_own=0.0, reading=0.0
+)  # with no node to correct it, no other estimate may refuse
 
 
 def unattended_config(state: RoutingState) -> RuntimeConfig:
@@ -135,9 +138,15 @@ def _with_margins(state: RoutingState) -> Mix:
     """Each kind's are given beside those of all kinds, so that they serve for other destinations too."""
     mix, margins = state.exchange.mix, state.upstreams[Tier.LOCAL].margins
     kinds, usual = dict(mix.kinds), margins.margin or Margin()
-    for key in kinds.keys() & margins.kinds.keys():
-        likely, sure = margins.kinds[key]
-        kinds[key] = structs.replace(kinds[key], margin=likely / usual.own, sure_margin=sure / usual.sure_own)
+
+    def relative(key: Key) -> tuple[float, float]:
+        likely, sure = margins.of(key)
+        return likely / usual.own, sure / usual.sure_own
+
+    for key in kinds.keys() & {key for key, _ in margins.kinds}:
+        kinds[key] = structs.replace(
+            kinds[key], margins=relative((key, False)), stream_margins=relative((key, True))
+        )
     return structs.replace(mix, kinds=kinds)
 
 

@@ -23,6 +23,12 @@ HAS_DEADLINE = given.TIME_LEFT < NEVER
 # On the fast path a request's kind is not looked up, so there must be time for the longest.
 HAS_TIME_TO_SPARE = given.SERVER_TIME.at(given.IN_FLIGHT * 1000) * given.LONGEST // 1000 < given.TIME_LEFT
 
+_OF_KIND = [
+    when(chosen > 0, chosen, 1000)
+    for whole, stream in zip(given.KIND_MARGINS, given.STREAM_MARGINS, strict=True)
+    for chosen in [when(given.ASKS_FOR_STREAM, stream, whole)]
+]
+
 
 def has_room(time: CurveInputs, queue: Number) -> Condition:
     """Whether a server has fewer requests than it works on at once. `queue` is in thousandths."""
@@ -32,7 +38,8 @@ def has_room(time: CurveInputs, queue: Number) -> Condition:
 class Prospect(NamedTuple):
     """A request's predicted time at one destination, in the parts that vary differently."""
 
-    way: Number  # the round trip, the sending of its body and the reading of its prompt
+    way: Number  # the round trip, and the sending of its body
+    reading: Number  # of its prompt
     own: Number
     wait: Number
     margin: MarginInputs
@@ -46,11 +53,16 @@ class Prospect(NamedTuple):
 
     @property
     def is_sure(self) -> Condition:
-        return self._fits(self.margin.sure_own, given.KIND_SURE_MARGIN, self.margin.sure_wait)
+        return self._fits(self.margin.sure_own, _OF_KIND[1], self.margin.sure_wait)
 
     @property
     def is_worth_the_risk(self) -> Condition:
-        return self._fits(self.margin.own, given.KIND_MARGIN, self.margin.wait * 1000 // WAIT_SHARE)
+        return self._fits(self.margin.own, _OF_KIND[0], self.margin.wait * 1000 // WAIT_SHARE)
+
+    @property
+    def is_kept_out_by_others(self) -> Condition:
+        """Whether there is a queue, and it would be in time but for that."""
+        return ~self.has_room & (~HAS_DEADLINE | self._replace(wait=self.wait * 0).is_worth_the_risk)
 
     @property
     def is_worth_a_trial(self) -> Condition:
@@ -59,7 +71,7 @@ class Prospect(NamedTuple):
         return is_due & self.has_room & (self.round_trip < given.TIME_LEFT)
 
     def _fits(self, own: Number, of_kind: Number, wait: Number) -> Condition:
-        there = self.own * (own * when(of_kind > 0, of_kind, 1000) // 1000) + self.wait * wait
+        there = self.own * (own * of_kind // 1000) + self.wait * wait + self.reading * self.margin.reading
         return self.way + there // 1000 < given.TIME_LEFT
 
 

@@ -12,7 +12,7 @@ from fognode.estimation.served import is_telling
 from fognode.estimation.site import WORTH_A_PLAN, SiteEstimator, refusal_ms
 from fognode.health.outliers import HealthRecord
 from fognode.model.capacity import Capacity, Margin
-from fognode.model.kinds import ANY_KIND, Kind, Request, Work
+from fognode.model.kinds import ANY_KIND, Request, Work
 from fognode.model.measurements import Destination, Outcome, Sample, Stats, Tier
 from fognode.model.site import MAX_TIME_MS, Site
 from fognode.routing.exchange import Exchange, exchange_of
@@ -33,7 +33,7 @@ class Estimates:
         self.own, self.bandwidth = SiteEstimator(stated), BandwidthEstimator()
         self._users_work = self._users = 0.0  # sums of the latest samples, which fade
         self._timed_by = 0.0  # the speed of the uplink that has been taken out of distances
-        self.late_kinds: dict[str, Kind] = {}  # by class: the last that was late with no queue
+        self.last_late: dict[str, Request] = {}  # by class, of those that were late with no queue
         self.upstreams: dict[Destination, Upstream] = {}
         self.restate(stated, now)
 
@@ -71,26 +71,27 @@ class Estimates:
 
     def add_answer(self, sample: Sample, now: float) -> bool:
         """Hold its time against the prediction, before that learns from it. Returns whether it is news."""
-        to, seconds, mix, request = sample.destination, sample.answered, self.exchange.mix, sample.request
+        to, seconds, mix = sample.destination, sample.answered, self.exchange.mix
         if not isinstance(to, Tier) or not seconds or sample.upload_seconds:
             return False
-        key, size = (mix.key_of(request.kind), request.body_bytes) if request else (ANY_KIND.key, 0)
-        work, unread = mix.kinds.get(key, Work()), (request and request.unread_bytes) or 0
+        request = sample.request or Request(ANY_KIND)
+        key, size, unread = mix.key_of(request.kind), request.body_bytes, request.unread_bytes or 0
+        work = mix.kinds.get(key, Work())
         if to is Tier.LOCAL:
-            time, way = self.capacity.time, (mix.rereading or 0.0) * unread
+            time, way, reading = self.capacity.time, 0.0, (mix.rereading or 0.0) * unread
             own = time.base * work.of(size)
             wait = 0.0 if work.skips_queue else time.step * max(sample.found - time.free, 0) * mix.queued
         else:
-            way = self.exchange.rereading_at(self.cloud_work) * unread
-            way += sample.departure.backlog if sample.departure else 0.0
+            reading = self.exchange.rereading_at(self.cloud_work) * unread
+            way = sample.departure.backlog if sample.departure else 0.0
             own, wait = self.cloud_ms / 1000 + self.cloud_work * (work.of(size) - 1), 0.0
-        if own <= 0 or not is_telling(sample, seconds, way + own + wait):
+        if own <= 0 or not is_telling(sample, seconds, way + reading + own + wait):
             return False
         if sample.outcome is Outcome.ABANDONED and seconds == sample.seconds:
             seconds *= GIVEN_UP
-        if request and sample.class_ and not wait and seconds > (sample.time_left or math.inf):
-            self.late_kinds[sample.class_] = request.kind
-        answer = Answered(now, key, own, wait, max(seconds - way, own / 1000))
+        if sample.class_ and not wait and seconds > (sample.time_left or math.inf):
+            self.last_late[sample.class_] = request
+        answer = Answered(now, (key, request.asks_for_stream), own, wait, max(seconds - way, 0.0), reading)
         return self.upstreams[to].margins.add(answer, sample.time_left and sample.time_left - way)
 
     def _add_remote(self, sample: Sample) -> None:
@@ -189,8 +190,8 @@ class Estimates:
     @property
     def cloud_margin(self) -> Margin:
         """Until it has served some, it is taken to begin its streams as early as this site's server does."""
-        early = min(self.capacity.margin.own, 1.0)
-        return self.upstreams[Tier.CLOUD].margins.margin or Margin(own=early, sure_own=early)
+        early = min((here := self.capacity.margin).own, 1.0)
+        return self.upstreams[Tier.CLOUD].margins.margin or Margin(early, 1.0, early, 1.0, here.reading)
 
     @property
     def users_work(self) -> float:

@@ -83,6 +83,7 @@ class MarginInputs(NamedTuple):
     wait: Number
     sure_own: Number
     sure_wait: Number
+    reading: Number
 
 
 def _margin(prefix: str, of: type[T], read: Callable[[T], Margin]) -> MarginInputs:
@@ -90,6 +91,11 @@ def _margin(prefix: str, of: type[T], read: Callable[[T], Margin]) -> MarginInpu
         return _setting(prefix + name, of, THOUSANDTHS, lambda it: _factor(getattr(read(it), name)), 1000)
 
     return MarginInputs(*map(part, MarginInputs._fields))
+
+
+def _margins_of_kind(prefix: str, read: Callable[[Work], tuple[float, float]]) -> tuple[Number, Number]:
+    likely = _setting(f"{prefix}margin", Work, THOUSANDTHS, lambda it: _factor(read(it)[0]))
+    return likely, _setting(f"sure_{prefix}margin", Work, THOUSANDTHS, lambda it: _factor(read(it)[1]))
 
 
 def _factor(value: float) -> float | None:
@@ -124,7 +130,7 @@ def _fast_path_threshold(config: RuntimeConfig) -> int:
 def _longest(config: RuntimeConfig) -> float:
     """No request's time with its margin is likely to be more than so many times a usual one's."""
     margin, kinds = config.margin, config.mix.kinds.values()
-    works = [own.of(4 * own.usual_bytes) * own.sure_margin for own in kinds]
+    works = [own.of(4 * own.usual_bytes) * max(own.margins[1], own.stream_margins[1]) for own in kinds]
     return max(max([1.0, *works]) * margin.sure_own, config.mix.queued * margin.sure_wait)
 
 
@@ -258,9 +264,9 @@ WORK_GROWTH = _setting(
     "growth", Work, WHOLE, lambda it: min(it.per_byte * MEGABYTE * THOUSANDTHS, 1e9) or None
 )
 _SKIPS = _setting("skips", Work, WHOLE, lambda it: it.skips_queue or None)
-KIND_MARGIN = _setting("margin", Work, THOUSANDTHS, lambda it: _factor(it.margin))
-KIND_SURE_MARGIN = _setting("sure_margin", Work, THOUSANDTHS, lambda it: _factor(it.sure_margin))
-SKIPS_QUEUE, OF_KIND = _SKIPS > 0, (FIXED_WORK, WORK_GROWTH, _SKIPS, KIND_MARGIN, KIND_SURE_MARGIN)
+KIND_MARGINS = _margins_of_kind("", lambda it: it.margins)
+STREAM_MARGINS = _margins_of_kind("stream_", lambda it: it.stream_margins)
+SKIPS_QUEUE, OF_KIND = _SKIPS > 0, (FIXED_WORK, WORK_GROWTH, _SKIPS, *KIND_MARGINS, *STREAM_MARGINS)
 ARE_ALIKE = _setting("alike", RuntimeConfig, WHOLE, _are_alike) > 0
 MEAN_WORK = _setting(
     "mean_work", RuntimeConfig, THOUSANDTHS, lambda it: max(it.mean_work, 1 / THOUSANDTHS), default=1000
@@ -270,6 +276,7 @@ SHUNNED = _input("fact", "shunned", Scope.DESTINATION)  # 1 if it is avoided for
 
 # The request itself, and once it has been placed, where
 BODY_BYTES = _input("fact", "body_bytes")
+ASKS_FOR_STREAM = _flag("asks_for_stream")
 IS_CONTINUED = _flag("is_continued")  # it is a turn of a conversation that some destination has served
 UNREAD_BYTES = _input("fact", "unread_bytes", Scope.DESTINATION)  # of a prompt
 NOW = _input("fact", "now")

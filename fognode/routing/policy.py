@@ -156,7 +156,8 @@ CLOUD = _offer(
     time=_in_cloud(_CLOUD_TIME) + _SENDING_TIME + _CLOUD_READING,
     cost=_in_cloud(_FALLBACK) + _SENDING_COST + _CLOUD_READING * READING_CHARGE,
     prospect=Prospect(
-        way=_SENDING_TIME + _CLOUD_READING,
+        way=_SENDING_TIME,
+        reading=_CLOUD_READING,
         own=_in_cloud(_CLOUD_TIME),
         wait=constant(0),
         margin=given.CLOUD_MARGIN,
@@ -212,12 +213,13 @@ class _Server(NamedTuple):
     def prospect(self, round_trip: Number, sending: Number) -> Prospect:
         wait = self.time.rise(fairness.with_reserve(self.queue))
         return Prospect(
-            way=round_trip + sending + self._reading,
+            way=round_trip + sending,
+            reading=self._reading,
             own=_for_work(self.time.base, self.work),
             wait=_for_work(wait, when(given.SKIPS_QUEUE, 0, self.queued)),
             margin=self.margin,
             round_trip=round_trip,
-            has_room=deadlines.has_room(self.time, self.queue),
+            has_room=deadlines.has_room(self.time, fairness.with_reserve(self.queue)),
         )
 
 
@@ -299,8 +301,10 @@ PLACED = (
 )
 IS_TRIAL = ~(given.CHOSEN_COST < TRIAL) & (given.CHOSEN_COST < NEVER)
 _IS_REFUSED = ~(given.CHOSEN_COST < NEVER)
+# So nobody can make others give way by asking for the impossible.
+_IS_CROWDED_OUT = when(_IS_REFUSED & (~given.IS_OPEN | _PROSPECT_HERE.is_kept_out_by_others), 1, 0) > 0
 # Ordinary requests leave these out, until one is refused.
-JUDGED = (*deadlines.note_outcome(_IS_REFUSED, IS_TRIAL), *fairness.note_client(_IS_REFUSED))
+JUDGED = (*deadlines.note_outcome(_IS_REFUSED, IS_TRIAL), *fairness.note_client(_IS_CROWDED_OUT))
 
 # A request that has crossed a link is checked again, and this stands for its cost. So is one that has waited.
 _IS_IN_TIME_HERE = _PROSPECT_HERE.is_sure | _PROSPECT_HERE.is_worth_the_risk

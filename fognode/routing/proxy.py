@@ -97,6 +97,7 @@ class Proxy:
         work, key = self.config.mix.work_of(request.kind), request.kind.key
         self.site |= _UNKNOWN_KIND | (values_of(work) if work else {})
         self.site[inputs.BODY_BYTES.name] = request.body_bytes
+        self.site[inputs.ASKS_FOR_STREAM.name] = request.asks_for_stream
         self.site[inputs.IS_CONTINUED.name] = is_continued and self.config.reads_prompts
         for to, facts in self.at.items():
             is_barred = self.config.shunned.get((to, key))

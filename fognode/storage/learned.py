@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -27,6 +27,7 @@ log = logging.getLogger("fognode")
 LEARNED_FORMAT = 1
 
 Text = Annotated[str, Meta(pattern=r"\A[\x00-\xff]{0,1000}\Z")]
+Way = Literal["whole", "stream"]
 
 
 class LearnedKind(Struct, frozen=True):
@@ -38,7 +39,7 @@ class LearnedKind(Struct, frozen=True):
     per_byte: Annotated[float, Meta(ge=0, le=1e30)]
     skips_queue: bool
     usual_bytes: Annotated[float, Meta(ge=0, le=1e20)]
-    margin: Annotated[float, Meta(ge=1e-30, le=1e30)] = 1.0  # see `Margin.own`
+    margins: dict[Way, Annotated[float, Meta(ge=0, le=1e30)]] = {}  # see `Margin.own`
 
 
 class Learned(Stored, frozen=True, kw_only=True):
@@ -85,9 +86,9 @@ def recall(config: Configuration, service: str, now: float) -> RoutingState:
         for own in stored.kinds:
             work = Work(own.fixed, own.per_byte, own.skips_queue, own.usual_bytes)
             state.own.kinds.resume(Kind(*own.kind), work, own.share)
-            state.upstreams[Tier.LOCAL].margins.add(
-                Answered(now, Kind(*own.kind).key, 1, 0, own.margin), None
-            )
+            for way, margin in own.margins.items():
+                answer = Answered(now, (Kind(*own.kind).key, way == "stream"), 1.0, 0.0, margin)
+                state.upstreams[Tier.LOCAL].margins.add(answer, None)
         state.settle(now)
     return state
 
@@ -108,7 +109,7 @@ async def remember(state_file: Path, service: str, state: RoutingState) -> None:
             write_stored, weights, Weights(format=LEARNED_FORMAT, objective=state.objective)
         )
     if (model := state.own.server.model) is not None:
-        shares, margins = state.own.kinds.shares(), state.upstreams[Tier.LOCAL].margins
+        shares = state.own.kinds.shares()
         learned = Learned(
             format=LEARNED_FORMAT,
             service=state.upstreams[Tier.LOCAL].address,
@@ -119,9 +120,14 @@ async def remember(state_file: Path, service: str, state: RoutingState) -> None:
             kinds=tuple(
                 LearnedKind(
                     *(kind, shares.get(kind, 0.0), work.fixed, work.per_byte),
-                    *(work.skips_queue, work.usual_bytes, margins.likely(kind.key)),
+                    *(work.skips_queue, work.usual_bytes, _margins_of(state, kind)),
                 )
                 for kind, work in state.own.listed.items()
             ),
         )
         await asyncio.to_thread(write_stored, learned_file(state_file, service), learned)
+
+
+def _margins_of(state: RoutingState, kind: Kind) -> dict[Way, float]:
+    known = state.upstreams[Tier.LOCAL].margins.kinds.items()
+    return {"stream" if is_stream else "whole": own[0] for (key, is_stream), own in known if key == kind.key}

@@ -58,11 +58,14 @@ class _Site:
             cost=config.cost.scaled(scale) if config.cost and config.capacity else None,
             cap=Cap(scale * own.cap, BURST_REQUESTS / (scale * own.cap)) if own.cap else None,
             links={name: structs.replace(link, on_wire=0.0) for name, link in config.links.items()},
+            capacity=config.capacity and structs.replace(own, workers=len(self._free_at)),
+            room=None,
             half_open=None,
             observing=False,
             drained=config.capacity is None,
         )
         self._proxy = Proxy(played, config.links, classes)
+        self._deadlines = {own.name: own.deadline_ms / 1000 for own in classes if own.deadline_ms}
         self._servers: dict[Destination, _Site] = {Tier.LOCAL: self}
 
     def link(self, name: str, other: "_Site") -> None:
@@ -95,6 +98,8 @@ class _Site:
             self._proxy.at[to]["in_flight"] = len(server._ends)
             if server._is_capped and isinstance(to, str):
                 self._proxy.hear(to, {**server._proxy.load_report(now), "reported.present": 0})
+        if self._deadlines:
+            self._proxy.hurry(self._deadlines.get(class_name, math.inf))
         return self._proxy.place(now, class_name, only_look=only_look)
 
     def _wait(self, now: float) -> float:
@@ -115,7 +120,11 @@ def mean_seconds(given: ForecastInput) -> list[float | None]:
     scale = MOST_AT_ONCE / max(sum(rates) * max(own.seconds for own in capacities), MOST_AT_ONCE)
 
     here = _Site(structs.replace(config, links={name: config.links[name] for name in near}), classes, scale)
-    sources, anyone = [(here, own.name) for own in classes], Demand(arrival_rate=0.0)
+    deadlines_ms = [
+        own.deadline_ms or math.inf for own in classes
+    ]  # neighbours are taken to have the longest
+    anyone = Demand(arrival_rate=0.0, deadline_ms=max(deadlines_ms) if max(deadlines_ms) < math.inf else None)
+    sources = [(here, own.name) for own in classes]
     for name, own in near.items():
         back = {"": Link(config.links[name].rtt, price=config.links[name].price)}
         there = _Site(

@@ -24,6 +24,7 @@ from protocol.traffic import (
     CAUSES,
     LONGEST_LABEL,
     MOST_LABELS,
+    WINDOW_SECONDS,
     Report,
     TooSlow,
     Traffic,
@@ -33,7 +34,7 @@ from protocol.traffic import (
 
 log = logging.getLogger("fognode")
 
-FORECAST_SECONDS = 5.0
+FORECAST_SECONDS, FORECAST_SHARE = 5.0, 0.02  # a forecast that takes more of the time is made less often
 DROPPED_SECONDS = 10.0  # between two warnings
 
 
@@ -113,15 +114,20 @@ class Metering:
             self._logger.log(logging.INFO, f"{whose} are no longer refused")
 
     async def _keep_forecasting(self) -> None:
-        means: dict[Label, float | None] = {}
+        pause = READ_SECONDS
         while True:
-            await asyncio.sleep(FORECAST_SECONDS if means else READ_SECONDS)
-            means = {}
+            await asyncio.sleep(pause)
+            means, began = dict[Label, float | None](), now()
             for own in self.proxy.config.services:
                 rates = [self.recent(label).rate for label in own.labels]
                 if (given := forecast_input(self.states[own.name], rates, now())) is not None:
                     means.update(zip(own.labels, await off_loop(mean_seconds, given), strict=False))
             self._predicted_ms = {label: 1000 * mean for label, mean in means.items() if mean is not None}
+            pause = (
+                min(max(FORECAST_SECONDS, (now() - began) / FORECAST_SHARE), WINDOW_SECONDS)
+                if means
+                else READ_SECONDS
+            )
 
     async def _tell_of_dropped_lines(self) -> None:
         told = 0

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from fognode.model.demand import Demand
-from fognode.model.kinds import Work
+from fognode.model.kinds import ANY_KIND, Work
 from fognode.model.measurements import Tier
 from fognode.routing.state import RoutingState
 from protocol.names import DEFAULT
@@ -30,14 +30,16 @@ def unmet_deadlines(state: RoutingState) -> Iterator[Unmet]:
     real = [kind for kind in listed if shares.get(kind)]
     if len(state.stated.demands) > 1:  # nothing says which kinds are whose, until one is late
         real.sort(key=lambda kind: listed[kind].of(listed[kind].usual_bytes))
-    for own in state.stated.demands:
-        kind = state.late_kinds.get(own.name) or next(iter(real), None)
-        work = (kind and state.exchange.mix.work_of(kind)) or Work()
-        margins = state.upstreams[Tier.LOCAL].margins
-        likely = margins.likely(state.exchange.mix.key_of(kind)) if kind else state.capacity.margin.own
-        times = _idle_seconds(state, own, work.of(work.usual_bytes) * likely / state.capacity.margin.own)
-        if own.deadline_ms and (ms := 1000 * min(times, default=0.0)) > own.deadline_ms:
-            yield Unmet(own.name, own.deadline_ms, ms, str(kind or "a request"))
+    mix, margins = state.exchange.mix, state.upstreams[Tier.LOCAL].margins
+    for own in filter(lambda it: it.deadline_ms, state.stated.demands):
+        late = state.last_late.get(own.name)
+        kind = late.kind if late else next(iter(real), ANY_KIND)
+        key, work = mix.key_of(kind), mix.work_of(kind) or Work()
+        ways = [late.asks_for_stream] if late else [way for known, way in margins.kinds if known == key]
+        likely = min(margins.of((key, way))[0] for way in ways or [False]) / state.capacity.margin.own
+        ms = 1000 * min(_idle_seconds(state, own, likely * work.of(work.usual_bytes)), default=0.0)
+        if own.deadline_ms and ms > own.deadline_ms:
+            yield Unmet(own.name, own.deadline_ms, ms, "a request" if kind == ANY_KIND else str(kind))
 
 
 def _idle_seconds(state: RoutingState, demand: Demand, work: float) -> Iterator[float]:

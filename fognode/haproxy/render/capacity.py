@@ -32,7 +32,7 @@ def tell_capacity(ns: Namespace) -> str:
 
 
 def hear_capacity(link: str) -> str:
-    return let(f"proc.{link}.capacity", f"res.hdr({CAPACITY_HEADER}),bytes(0,140)", phase=CHECK)
+    return let(f"proc.{link}.capacity", f"res.hdr({CAPACITY_HEADER}),bytes(0,150)", phase=CHECK)
 
 
 def read_capacity(header: str) -> Capacity | None:

@@ -16,6 +16,8 @@ LONGEST_PATH, LONGEST_MODEL = 160, 100  # bytes, of a kind
 # A segment that is a number, a date, a hash, a UUID or a long token with a digit. Not /v1 or /resnet50.
 _ID = r"/(?=[^/]*\d)([-_.\d]+|[-\da-fA-F]{8,}|\w{16,})(\.\w{1,5})?(?=/|$)"
 _MODEL = rf"\x22model\x22\s*:\s*\x22([^\x22]{{1,{LONGEST_MODEL}}})\x22"
+_STREAM = r"\x22stream\x22\s*:\s*true"
+_EVENTS = "{ req.fhdr(accept) -i -m beg text/event-stream }"
 _JSON = r"(?s)^\s*\{.*?"
 
 
@@ -35,6 +37,7 @@ def describe() -> list[str]:
         let("txn.bytes", "req.body_size"),
         let("txn.path", f"path,field(1,;),bytes(0,{LONGEST_PATH}),{replaced(_ID, '/*', 'g')}"),
         let("txn.model", "req.body," + replaced(f"{up_to_model}.*", r"\1"), has_model),
+        let("txn.stream", "int(1)", in_json(_STREAM)[0], "||", _EVENTS),
         let("txn.kind", r"method,concat(\ ,txn.path),concat(\ ,txn.model)"),
         let("txn.kind_key", "var(txn.kind),crc32"),
     ]

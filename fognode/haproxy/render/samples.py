@@ -45,6 +45,7 @@ FIELDS = {
     "client": "%[var(txn.client)]",
     "left": "%[var(txn.left)]",
     "true_status": "%[var(txn.true_status)]",
+    "stream": "%[var(txn.stream)]",
     "may_retry": "%[var(txn.may_retry)]",
 }
 LONGEST_LINE = 2048  # bytes

@@ -124,7 +124,7 @@ def _request(kind: str, number: Mapping[str, int]) -> Request | None:
     unread = number.get("unread") if number.get("prompt_bytes") else None
     if unread is not None and number.get("reader") and number["reader"] != number.get("server_id"):
         unread = number["prompt_bytes"]  # it was another replica that had read it
-    return Request(Kind(method, path, model), number.get("bytes", 0), unread)
+    return Request(Kind(method, path, model), number.get("bytes", 0), unread, "stream" in number)
 
 
 def _departure(number: Mapping[str, int]) -> Departure | None:

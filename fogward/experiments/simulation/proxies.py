@@ -44,7 +44,9 @@ class Priced(Proxy):
     def describe(self, detail: Detail) -> None:
         unread = {to: self._unread(detail, to) for to in self.rule.at} if detail.prompt else {}
         is_continued = any((to, detail.prompt) in self._served for to in unread)
-        self.rule.describe(Request(detail.kind, detail.body_bytes), unread, is_continued)
+        self.rule.describe(
+            Request(detail.kind, detail.body_bytes, None, bool(detail.prompt)), unread, is_continued
+        )
 
     def hurry(self, time_left: float) -> None:
         self.rule.hurry(time_left)
@@ -56,7 +58,7 @@ class Priced(Proxy):
         unread = self._unread(detail, to)
         starts = (detail.prompt.start(length) for length in PREFIXES if length <= detail.body_bytes)
         self._served.update((to, part) for part in (*starts, detail.prompt))
-        return Request(detail.kind, detail.body_bytes, unread)
+        return Request(detail.kind, detail.body_bytes, unread, asks_for_stream=True)
 
     def departure(self, now: float) -> Departure:
         backlog = max(self.rule.site[inputs.UPLINK_FREE_AT.name] / inputs.SECONDS - now, 0.0)

@@ -6,7 +6,7 @@ import pytest
 
 from fognode.estimation.margins import MEMORY_SECONDS, Answered, MarginEstimator
 
-EVEN, UNEVEN, STREAM = 1, 2, 3
+EVEN, UNEVEN, STREAM = (1, False), (2, False), (1, True)
 
 
 def taught(answers, now=0.0):
@@ -52,7 +52,17 @@ def test_one_answer_in_time_overturns_the_belief_that_its_kind_is_too_slow():
     assert not margins.add(Answered(1.0, EVEN, 1.0, 0.0, 0.1), time_left=2.0), "it was not thought too slow"
     assert not margins.add(Answered(1.0, EVEN, 1.0, 0.0, 0.9), time_left=0.5), "it was late"
     assert margins.add(Answered(1.0, EVEN, 1.0, 0.0, 0.2), time_left=0.5)
-    assert (margins.likely(EVEN), margins.likely(UNEVEN)) == (0.2, 1.0)
+    assert (margins.of(EVEN)[0], margins.of(UNEVEN)[0]) == (0.2, 1.0)
+
+
+def test_a_guess_at_the_reading_of_prompts_that_is_too_long_is_cut_to_fit():
+    margin = taught([Answered(0.0, STREAM, 10.0, 0.0, kb / 10, reading=kb) for kb in range(1, 9)]).margin
+    assert margin.reading == pytest.approx(0.1) and margin.sure_own < 0.01
+
+
+def test_a_kind_that_is_slow_whole_is_not_refused_as_a_stream_nor_the_other_way_round():
+    assert taught([Answered(0.0, EVEN, 1.0, 0.0, 1.0)] * 50).of(STREAM)[1] < 0.1
+    assert taught([Answered(0.0, STREAM, 1.0, 0.0, 0.1)] * 50).of(EVEN)[0] == 1
 
 
 def test_a_stall_is_forgotten():

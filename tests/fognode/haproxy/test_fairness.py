@@ -134,3 +134,11 @@ async def test_a_services_own_425_reaches_the_user_and_runs_once(bench, way, met
     await docks.follow(rules(room=LIMITED if "room" in way else None))
     assert await site.call("/status/425", method) == 425 and len(bench.log) == 1
     assert "Fogward-Status" not in site.headers
+
+
+async def test_asking_for_the_impossible_makes_nobody_give_way(bench):
+    site = await bench.site("centre", rules(cost=Curve(10, 100), capacity=SLOW, fullest=0), cloud=None)
+    for _ in range(9):
+        await site.hold(headers=NOISY)
+    assert await site.call(headers=QUIET | {"Fogward-Deadline-Ms": "1"}) == 503
+    assert await site.call(headers=NOISY) == "centre"

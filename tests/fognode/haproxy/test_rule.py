@@ -41,6 +41,7 @@ REQUESTS = [
     ("/items/7", b"", "/items/*", ""),
     ("/items/new", b"x" * 9000, "/items/new", ""),
     ("/v1/embeddings", b'{"input": "a \\"model\\": \\"b\\"", "model": "small"}', "/v1/embeddings", "small"),
+    ("/v1/embeddings", b'{"model": "small", "stream" : true}', "/v1/embeddings", "small"),
     ("/", b"x" * 500, "/", ""),
 ]
 KEPT = "paid", "tried", "bytes_sent", "doubts", "owed.client", "owed.in_flight"
@@ -111,7 +112,7 @@ class Twins:
         works = {
             kind.key: Work(
                 *(draw.uniform(0, 3), draw.choice([0, draw.uniform(0, 1e-4)]), draw.random() < 0.2, 0),
-                *(draw.choice([1, draw.uniform(0.5, 2)]) for _ in range(2)),
+                *((draw.choice([1, draw.uniform(0.5, 2)]), draw.uniform(0.5, 2)) for _ in range(2)),
             )
             for kind in listed
         }
@@ -235,7 +236,7 @@ class Twins:
         )
         method, is_held = draw.choice(["GET", "POST"]), draw.random() < 0.3
         url, body, *rest = ("/hold", b"", "/hold", "") if is_held else draw.choice(REQUESTS)
-        model.describe(Request(Kind(method, *rest), len(body)))
+        model.describe(Request(Kind(method, *rest), len(body), None, b"true" in body))
         headers = {"X-Class": kind} | self.hurry(self.client)
         await self.count_client()
         offers = {to: model.weigh(time.time(), kind, to) for to in self.services}

@@ -98,3 +98,9 @@ def test_a_neighbour_that_has_served_nothing_is_taken_to_be_as_quick():
         0.0,
     )
     assert 0.1 < mean_seconds(forecast_input(state, [30], 0.0)._replace(variation=0))[0] < 0.13
+
+
+def test_a_deadline_keeps_the_prediction_of_an_overloaded_site_within_it():
+    everyone = Demand(arrival_rate=80, cloud=False, deadline_ms=500)
+    [seconds] = forecast(state_of(80, workers=4, cloud=None, classes=(everyone,)), [80], 0.1)
+    assert 0.3 < seconds < 0.55
