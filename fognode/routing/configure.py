@@ -31,6 +31,7 @@ SLOW_START_BURST = 3  # requests
 
 # A server is left twice what it works on at once, so that a larger size can show, and this long a queue.
 OWN_QUEUE_SECONDS = 0.25
+HOP_SECONDS = 0.002  # from the waiting room to the server, in which no worker should stand idle
 LONGER = 2  # times the shortest deadline, from which a class's requests wait for those of that one
 
 _WAIT_ALONE = Margin(
@@ -158,11 +159,10 @@ def _room(state: RoutingState, limit: int | None) -> Room | None:
         return None
     step, at_once = capacity.time.step, math.ceil(capacity.size)
     size = 2 * at_once + math.ceil(OWN_QUEUE_SECONDS / step)
-    if (urgent := _urgent_seconds(state)) is None:
+    if _urgent_seconds(state) is None:
         return Room(size, size)
-    # The others get half of the queue that an urgent request can afford to find.
-    slack = (urgent - capacity.margin.sure_own * capacity.seconds) / (step * state.exchange.mix.queued)
-    return Room(min(at_once + max(math.floor(slack / 2), 0), size), at_once)
+    # The server's own queue is left to urgent requests. Giving the others half loses half a point in time.
+    return Room(at_once + math.floor(HOP_SECONDS / step) + state.own.server.wants_a_test, at_once)
 
 
 def _urgent_seconds(state: RoutingState) -> float | None:
