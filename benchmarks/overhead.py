@@ -3,7 +3,8 @@
 The service answers at once, and each site learns it as it serves. Only distances are stated, since on
 loopback all would be equally near. One site's cloud is far, so it keeps its requests. Another's is nearer
 than its own server, so it prices every destination for every request. A third's requests have a session.
-The last is like the second, but its requests are prompts, which take the whole rule.
+The fourth is like the second, but its requests are prompts, which take the whole rule. The last is like the
+first, but they have a deadline.
 """
 
 import argparse
@@ -41,6 +42,7 @@ ROWS = {
         0.001,
         f'wrk.method, wrk.path, wrk.body = "POST", "/v1/chat/completions", [[{PROMPT} ]]',
     ),
+    "Kept on site, with a deadline": (150.0, 'wrk.headers["Fogward-Deadline-Ms"] = "10000"'),
 }
 
 

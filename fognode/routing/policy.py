@@ -272,17 +272,18 @@ STAYS_WITH_READER = ~(_TO_STAY > _TO_MOVE) & ((given.REREADING > 0) | ~(given.AT
 TAKES_FAST_PATH = (given.IN_FLIGHT < given.FAST_PATH_THRESHOLD) & given.IS_UP
 TAKES_FAST_PATH_IN_TIME = TAKES_FAST_PATH & deadlines.HAS_TIME_TO_SPARE & fairness.ALL_IS_CALM
 
-# Where requests are all alike, most terms above come to nothing. A proxy then works out only what is left.
+_ALONE: dict[Expression, Expression] = {given.MAY_WAIT: FALSE, given.CLIENT_IN_FLIGHT: constant(0)}
+
+# With no deadline and no crush, half of the terms above come to nothing, and where requests are all alike
+# most of the rest do. A proxy then works out only what is left.
 IS_UNHURRIED = ~HAS_DEADLINE & (given.IN_FLIGHT < given.ROOM_OPENS_AT) & fairness.ALL_IS_CALM
-IS_ORDINARY = given.ARE_ALIKE & _WORK.equals(1000) & _CAUTION.equals(0) & IS_UNHURRIED
+UNHURRIED: dict[Expression, Expression] = _ALONE | {given.IS_PINNED: FALSE, given.TIME_LEFT: constant(NEVER)}
+IS_ORDINARY = given.ARE_ALIKE & _WORK.equals(1000) & _CAUTION.equals(0)
 _USUAL = given.FIXED_WORK, given.EXCHANGE, given.QUEUED_WORK, given.NEIGHBOUR_QUEUED_WORK
 _OF_BODIES = given.WORK_GROWTH, given.UPLINK_SENDING, given.LINK_SENDING, given.CLOUD_SENDING
 ORDINARY: dict[Expression, Expression] = {
+    **UNHURRIED,
     given.IS_CONTINUED: FALSE,
-    given.MAY_WAIT: FALSE,
-    given.IS_PINNED: FALSE,
-    given.TIME_LEFT: constant(NEVER),
-    given.CLIENT_IN_FLIGHT: constant(0),
     **dict.fromkeys(_USUAL, constant(1000)),
     **dict.fromkeys((*_OF_BODIES, given.SHUNNED, given.UNREAD_BYTES, given.CLOUD_WORK), constant(0)),
 }
@@ -303,15 +304,14 @@ IS_TRIAL = ~(given.CHOSEN_COST < TRIAL) & (given.CHOSEN_COST < NEVER)
 _IS_REFUSED = ~(given.CHOSEN_COST < NEVER)
 # So nobody can make others give way by asking for the impossible.
 _IS_CROWDED_OUT = when(_IS_REFUSED & (~given.IS_OPEN | _PROSPECT_HERE.is_kept_out_by_others), 1, 0) > 0
-# Ordinary requests leave these out, until one is refused.
+# Unhurried requests leave these out, until one is refused.
 JUDGED = (*deadlines.note_outcome(_IS_REFUSED, IS_TRIAL), *fairness.note_client(_IS_CROWDED_OUT))
 
 # A request that has crossed a link is checked again, and this stands for its cost. So is one that has waited.
 _IS_IN_TIME_HERE = _PROSPECT_HERE.is_sure | _PROSPECT_HERE.is_worth_the_risk
 _IF_TOO_SLOW = when(_PROSPECT_HERE.is_worth_a_trial, TRIAL, NEVER)
 CHECKED_HERE = when(~HAS_DEADLINE | _IS_IN_TIME_HERE, 1, _IF_TOO_SLOW)
-_HAS_WAITED: dict[Expression, Expression] = {given.MAY_WAIT: FALSE, given.CLIENT_IN_FLIGHT: constant(0)}
-IS_TOO_LATE_NOW = substitute(HAS_DEADLINE & ~_IS_IN_TIME_HERE, lambda it: _HAS_WAITED.get(it, it))
+IS_TOO_LATE_NOW = substitute(HAS_DEADLINE & ~_IS_IN_TIME_HERE, lambda it: _ALONE.get(it, it))
 _HAS_GIVEN_WAY = (fairness.EXCESS > 0) & (given.GREATEST_CAUSE > Cause.REFUSAL_MS)
 CAUSE_OF_REFUSAL = when(_HAS_GIVEN_WAY, Cause.FAIRNESS, given.GREATEST_CAUSE)
 

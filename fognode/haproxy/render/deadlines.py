@@ -1,8 +1,9 @@
 """A request's deadline: reading it, and passing on what is left. Only spans of time cross between hosts.
 
-txn.due     the deadline, by this proxy's clock. It is not set for a request with none
-txn.left    the time until then, as the request is placed
-txn.spare   how much longer than that its own grpc-timeout lasts, which is for the whole of a stream
+txn.due       the deadline, by this proxy's clock. It is not set for a request with none
+txn.left      the time until then, as the request is placed
+txn.is_timed  its answer is to be looked at, as a sampled one is
+txn.spare     how much longer than that its own grpc-timeout lasts, which is for the whole of a stream
 """
 
 from fognode.haproxy.names import DEADLINE_HEADER, DUE_HEADER
@@ -60,6 +61,7 @@ def resume() -> list[str]:
 def count_down() -> list[str]:
     """Once a request is ready to be placed."""
     return [
+        let("txn.is_timed", "int(1)", HAS_ONE),
         let("txn.left", NOW, HAS_ONE),
         let("txn.left", "var(txn.due),sub(txn.left)"),
         when(at_least("txn.left"), HAS_ONE),

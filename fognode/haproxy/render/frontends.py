@@ -87,11 +87,8 @@ def _users(ns: Namespace) -> str:
         *routing.observe(ns),
         *sessions.pin(ns),
         *clients.count(ns),
-        *routing.describe(ns),
-        *routing.keep_to_session(ns),
-        *access.with_reason(ns, routing.place(ns, only_if_ordinary=True), routing.IS_ORDINARY),
-        when("http-request allow", routing.IS_ORDINARY.name, f"!{routing.IS_REFUSED}"),
-        *access.with_reason(ns, routing.place(ns)),
+        *routing.choose(ns),
+        f"use_backend {ns.server} unless {{ var(txn.to) -m found }}",  # the fast path
         when(f"use_backend %[var(txn.to)]{names.REPEATABLE}", to_a_link, IDEMPOTENT, WHOLE),
         *_dispatch(ns),
     ]

@@ -37,29 +37,40 @@ def describe() -> list[str]:
         let("txn.bytes", "req.body_size"),
         let("txn.path", f"path,field(1,;),bytes(0,{LONGEST_PATH}),{replaced(_ID, '/*', 'g')}"),
         let("txn.model", "req.body," + replaced(f"{up_to_model}.*", r"\1"), has_model),
-        let("txn.stream", "int(1)", in_json(_STREAM)[0], "||", _EVENTS),
         let("txn.kind", r"method,concat(\ ,txn.path),concat(\ ,txn.model)"),
         let("txn.kind_key", "var(txn.kind),crc32"),
     ]
 
 
 def look_up(ns: Namespace) -> list[str]:
-    """After `describe`: set a variable for each of `inputs.OF_KIND`, as `Mix.work_of` would find them."""
-
-    def entry(name: str) -> str:
-        return f"var(txn.listed),concat(.{ns.prefix}{name}),map_str_int({MAP_NAME},0)"
-
+    """After `describe`: set a variable for each of `inputs.WORK_OF_KIND`, as `Mix.work_of` would."""
     work = inputs.FIXED_WORK.name
     is_unlisted = f"{{ var(txn.{work}) -m int eq 0 }}"
     return [
         let("txn.listed", "var(txn.kind_key)"),
-        let(f"txn.{work}", entry(work)),
+        let(f"txn.{work}", _entry(ns, work)),
         let("txn.folder", "var(txn.path),word(1,/)", is_unlisted),
         let("txn.listed", r"method,concat(\ /,txn.folder,/**\ ),crc32", is_unlisted),
-        let(f"txn.{work}", entry(work), is_unlisted),
+        let(f"txn.{work}", _entry(ns, work), is_unlisted),
         let("txn.listed", f"int({ANY_KIND.key})", is_unlisted),
-        *(let(f"txn.{each.name}", entry(each.name)) for each in inputs.OF_KIND),
+        *(let(f"txn.{each.name}", _entry(ns, each.name)) for each in inputs.WORK_OF_KIND),
     ]
+
+
+def note_stream() -> str:
+    return let("txn.stream", "int(1)", in_json(_STREAM)[0], "||", _EVENTS)
+
+
+def look_up_margins(ns: Namespace) -> list[str]:
+    """After `look_up`, for a request that may have a deadline."""
+    return [
+        note_stream(),
+        *(let(f"txn.{it.name}", _entry(ns, it.name)) for it in inputs.MARGINS_OF_KIND),
+    ]
+
+
+def _entry(ns: Namespace, name: str) -> str:
+    return f"var(txn.listed),concat(.{ns.prefix}{name}),map_str_int({MAP_NAME},0)"
 
 
 def shunning(backend: str) -> str:

@@ -1,7 +1,10 @@
 """`fognode.routing.policy` in HAProxy's frontends and backends."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 from fognode.haproxy.names import LOAD_REPORT_HEADER, Namespace
-from fognode.haproxy.render import deadlines, kinds, prompts
+from fognode.haproxy.render import access, deadlines, kinds, prompts
 from fognode.haproxy.render.bindings import binding
 from fognode.haproxy.render.language import AFTER_RESPONSE, NOW, is_set, let, test, when
 from fognode.haproxy.render.script import Script, acl, fetch
@@ -10,7 +13,19 @@ from fognode.model.measurements import Cause, Destination, Tier
 from fognode.routing import fairness, inputs, policy
 from fognode.routing.expression import TRUE, Condition, Expression, constant
 
-IS_ORDINARY = acl(is_set("txn.ordinary"))
+
+class Size(NamedTuple):
+    """The rule with what is `known` folded away, for the requests to which that `applies`."""
+
+    name: str
+    known: Mapping[Expression, Expression]
+    applies: Condition
+
+
+ORDINARY = Size("ordinary", policy.ORDINARY, acl(is_set("txn.ordinary")))
+UNHURRIED = Size("unhurried", policy.UNHURRIED, acl(is_set("txn.unhurried")))
+WHOLE = Size("whole", {}, TRUE)
+
 IS_HELD = is_set("txn.held")
 IS_REFUSED = test("var(txn.best)", f"ge {inputs.NEVER}")
 
@@ -33,10 +48,33 @@ def observe(ns: Namespace) -> list[str]:
 
 
 def describe(ns: Namespace) -> list[str]:
-    """What `place` needs to know of a request, and whether it IS_ORDINARY."""
+    """For a frontend inside the proxy: what the whole rule needs to know of a request."""
+    return [*weigh(ns), *prompts.describe(), *kinds.look_up_margins(ns)]
+
+
+def choose(ns: Namespace) -> list[str]:
+    """Place a user's request by the least size of the rule that applies. A refused one takes them all."""
+    if all(demand.deadline_ms for _, demand in ns.service.classes):
+        return [*describe(ns), *prompts.note_continued(ns), *access.with_reason(ns, place(ns))]
     script = Script(binding(ns, Tier.LOCAL))
-    script.let("txn.ordinary", "int(1)", policy.IS_ORDINARY)
-    return [*weigh(ns), *prompts.describe(), *script.lines]
+    script.let("txn.unhurried", "int(1)", policy.IS_UNHURRIED)
+    script.let("txn.ordinary", "int(1)", UNHURRIED.applies & policy.IS_ORDINARY)
+
+    def by(size: Size) -> list[str]:
+        placed = access.with_reason(ns, place(ns, size), size.applies)
+        return [*placed, when("http-request allow", size.applies.name, f"!{IS_REFUSED}")]
+
+    return [
+        *weigh(ns),
+        *prompts.describe(),
+        *script.lines,
+        *_keep_to_session(ns),
+        *by(ORDINARY),
+        *prompts.note_continued(ns),
+        *by(UNHURRIED),
+        *kinds.look_up_margins(ns),
+        *access.with_reason(ns, place(ns)),
+    ]
 
 
 def weigh(ns: Namespace) -> list[str]:
@@ -46,12 +84,12 @@ def weigh(ns: Namespace) -> list[str]:
     return [*kinds.describe(), *kinds.look_up(ns), *script.lines]
 
 
-def keep_to_session(ns: Namespace) -> list[str]:
+def _keep_to_session(ns: Namespace) -> list[str]:
     """End the frontend's rules for a pinned request in no hurry. It counts for the cap and the uplink."""
     if not ns.service.sessions:
         return []
     script = Script(binding(ns, Tier.LOCAL, {inputs.CHOSEN_COST: constant(1)}))
-    is_pinned = script.flag(inputs.IS_PINNED & policy.IS_UNHURRIED)
+    is_pinned = inputs.IS_PINNED & UNHURRIED.applies
     script.let("txn.to", "var(txn.pinned)")
     script.let("txn.reason", "str(session)", is_pinned)
     script.update(*(each._replace(condition=each.condition & is_pinned) for each in policy.PLACED))
@@ -69,7 +107,7 @@ def admit(ns: Namespace, turn_away: str, *conditions: str) -> list[str]:
 
     take(is_unhurried := script.flag(policy.IS_UNHURRIED))
     script.do("http-request allow", is_unhurried)
-    script.lines += prompts.describe()
+    script.lines += [*prompts.describe(), *kinds.look_up_margins(ns)]
     script.let("txn.best", script.value(policy.CHECKED_HERE))
     script.let("txn.to", f"str({ns.server})", ~is_late)
     script.let("txn.greatest", f"int({Cause.DEADLINE.value})")
@@ -112,9 +150,9 @@ def _offers(ns: Namespace) -> dict[Destination, policy.Offer]:
     return offers | dict.fromkeys(ns.site.neighbours, policy.NEIGHBOUR)
 
 
-def place(ns: Namespace, *, again: bool = False, only_if_ordinary: bool = False) -> Script:
+def place(ns: Namespace, size: Size = WHOLE, *, again: bool = False) -> Script:
     """Leave the cheapest destination's backend in txn.to. `again` passes over the one in txn.tried."""
-    known, applies = (policy.ORDINARY, IS_ORDINARY) if only_if_ordinary else ({}, TRUE)
+    _, known, applies = size
 
     def turn_to(destination: Destination) -> None:
         tried = acl(f"{{ var(txn.tried) -m str {ns.backend(destination)} }}")
@@ -122,22 +160,21 @@ def place(ns: Namespace, *, again: bool = False, only_if_ordinary: bool = False)
         script.turn_to(binding(ns, destination, retry if again else known))
 
     script = Script(binding(ns, Tier.LOCAL, known))
-    script.lines += [] if only_if_ordinary or again else prompts.note_continued(ns)
     script.let("txn.to", f"str({ns.refused})")
     script.let("txn.best", f"int({inputs.NEVER})")
     for destination, offer in _offers(ns).items():
         turn_to(destination)
         cost = script.hold(offer.cost)
         wins = (cost < inputs.CHOSEN_COST) & offer.is_eligible
-        wins = wins if only_if_ordinary else script.flag(wins)
+        wins = script.flag(wins) if size is WHOLE else wins
         script.let("txn.to", f"str({ns.backend(destination)})", wins)
-        if not only_if_ordinary:
+        if size is not ORDINARY:
             script.let("txn.unread", script.value(inputs.UNREAD_BYTES), wins)
         script.let("txn.best", script.value(cost), wins)
     turn_to(Tier.LOCAL)
     script.let("txn.trial", "int(1)", policy.IS_HALF_OPEN & applies)
     script.update(*(each._replace(condition=each.condition & applies) for each in policy.PLACED))
-    if not only_if_ordinary:
+    if size is WHOLE:
         _settle(script)
     return script
 
@@ -145,7 +182,7 @@ def place(ns: Namespace, *, again: bool = False, only_if_ordinary: bool = False)
 def examine(ns: Namespace) -> list[str]:
     """For the service's backend, where not every request has been placed. It finds a prompt's replica."""
     script, slots = Script(binding(ns, Tier.LOCAL)), slots_of(ns, Tier.LOCAL)
-    script.lines += [*kinds.describe(), *prompts.describe()]
+    script.lines += [*kinds.describe(), kinds.note_stream(), *prompts.describe()]
     script.let("txn.found", script.value(inputs.IN_FLIGHT))
     script.let("txn.unread", script.value(inputs.UNREAD_BYTES))
     if len(slots) > 1:

@@ -320,9 +320,9 @@ def offers_are_shown(monkeypatch):
     """Every offer's time and cost go to the service in headers, so that more than the winner is compared."""
     place = routing.place
 
-    def showing(ns, *, again=False, only_if_ordinary=False):
+    def showing(ns, size=routing.WHOLE, *, again=False):
         placed, script = (
-            place(ns, again=again, only_if_ordinary=only_if_ordinary),
+            place(ns, size, again=again),
             Script(binding(ns, Tier.LOCAL)),
         )
         offers = {Tier.LOCAL: policy.SERVER, Tier.CLOUD: policy.CLOUD} | dict.fromkeys(
@@ -330,10 +330,10 @@ def offers_are_shown(monkeypatch):
         )
         for to, offer in offers.items():
             if not again and (to is not Tier.CLOUD or ns.service.cloud):
-                script.turn_to(binding(ns, to, policy.ORDINARY if only_if_ordinary else {}))
+                script.turn_to(binding(ns, to, size.known))
                 values = f"%[{script.value(offer.time)}]/%[{script.value(offer.cost)}]"
                 script.do(f"http-request set-header X-{ns.backend(to)} {values}")
-                script.do("http-request set-header X-Offers " + ("ordinary" if only_if_ordinary else "full"))
+                script.do(f"http-request set-header X-Offers {size.name}")
         placed.lines[:0] = script.lines
         return placed
 
@@ -355,7 +355,7 @@ async def test_haproxy_and_python_agree(bench, offers_are_shown, seed, has_class
             twins.release()
             await twins.assert_same_state()
     wanted = {*twins.services, "try 2", "half-open", "ejected", "fast path", "admitted", "turned away"}
-    wanted |= {"ordinary", "full", "trial", "deadline"}
+    wanted |= {"ordinary", "unhurried", "whole", "trial", "deadline"}
     assert wanted | ({None} if has_classes or not has_cloud else set()) <= set(+twins.seen)
 
 
