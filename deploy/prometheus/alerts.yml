@@ -138,7 +138,7 @@ groups:
             at {{ $labels.instance }} are refused. The cause is "{{ $labels.cause }}".
 
       - alert: FogwardDeadlineTooShort
-        expr: fogward_site_too_slow_seconds
+        expr: fogward_site_too_slow_seconds > 0
         for: 5m
         labels: { severity: critical }
         annotations:

@@ -86,16 +86,15 @@ def _deadlines(metering: Metering) -> Iterator[Metric]:
     }
     meaning = "Requests of this site's users that were refused, here or by a neighbour."
     yield labelled(CounterMetricFamily, "fogward_site_refusals", meaning, [*_LABELS[:2], "cause"], refusals)
-    labels = {*static.labels_with_deadline, *(label for label, _ in metrics.deadlines)}
-    ends = {(*label, end): metrics.deadlines[label, end] for label in sorted(labels) for end in OUTCOMES}
+    ends = {(*label, end): metrics.deadlines[label, end] for label in static.labels for end in OUTCOMES}
     meaning = "Requests with a deadline, estimated from a sample at high rates. One that fails is late."
     yield labelled(CounterMetricFamily, "fogward_site_deadlines", meaning, [*_LABELS[:2], "outcome"], ends)
-    unmet = {
+    unmet = dict.fromkeys(map(tuple, static.labels), 0.0) | {
         (name, own.class_): own.takes_ms / 1000
         for name, state in metering.states.items()
         for own in unmet_deadlines(state)
     }
-    meaning = "What a request takes at an idle server, for each class whose deadline is shorter."
+    meaning = "What a request takes at an idle server, if its deadline is shorter, and otherwise 0."
     yield labelled(GaugeMetricFamily, "fogward_site_too_slow_seconds", meaning, _LABELS[:2], unmet)
 
 

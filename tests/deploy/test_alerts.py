@@ -83,7 +83,7 @@ STORIES = [
             'fogward_site_refusals_total{cause="deadline"}': "0+5x30 200+50x20",
         },
     ),
-    ("FogwardDeadlineTooShort", {"fogward_site_too_slow_seconds": "_x10 0.8 stale _x19 0.8x20"}),
+    ("FogwardDeadlineTooShort", {"fogward_site_too_slow_seconds": "0x25 0.8 0x4 0.8x20"}),
     (
         "FogwardSlowerThanPredicted",
         {

@@ -56,4 +56,4 @@ async def test_a_deadline_that_cannot_be_met_is_named_everywhere_until_it_can_be
         return is_counted and all([await answers("centre") for _ in range(10)])
 
     await until(is_served_again)
-    assert "too_slow_seconds{" not in await site.get("/metrics")
+    assert f"too_slow_seconds{{{label} 0.0" in await site.get("/metrics")
