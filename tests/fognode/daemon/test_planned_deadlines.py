@@ -15,7 +15,7 @@ from protocol.runtime.timer import now
 
 
 @pytest.fixture
-def service(tmp_path):
+def service(folder):
     settings = {
         "id": "a",
         "coordinator": "127.0.0.1:1",
@@ -29,7 +29,7 @@ def service(tmp_path):
         "proxy": {"listen": "127.0.0.1:4", "peer_listen": "127.0.0.1:5", "deadline_ms": 100.0}
         | {"service": "127.0.0.1:6", "cloud": "127.0.0.1:7"},
     }
-    (path := tmp_path / "node.toml").write_text(tomli_w.dumps(settings))
+    (path := folder / "node.toml").write_text(tomli_w.dumps(settings))
     config = read_configuration(path)
     machine = NodeMachine(config.profiles["default"], KeyPair.generate(), 1, now())
     return Service("default", config, ServiceShell(machine, lambda: None), asyncio.Event())
