@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 from fognode.routing import inputs as given
 from fognode.routing.expression import Condition, Number, Update, when
+from fognode.routing.fairness import ALL_IS_CALM
 from fognode.routing.inputs import NEVER, SECONDS, CurveInputs, MarginInputs
 
 # In thousandths. From 330 to 500, the share in time of a simulated rush moves by about a point.
 WAIT_SHARE = 400
 
 # A refusal teaches nothing. So after a few, one request goes to a destination with room, whatever is thought.
-DOUBTS_PER_TRIAL = 4
+DOUBTS_PER_TRIAL, DOUBT_LASTS = 4, 60 * SECONDS
 TRIAL_PAUSE, CLOUD_TRIAL_PAUSE = SECONDS, 10 * SECONDS  # a cloud always has room, and may be paid for
 
 HAS_DEADLINE = given.TIME_LEFT < NEVER
@@ -23,6 +24,7 @@ HAS_DEADLINE = given.TIME_LEFT < NEVER
 # On the fast path a request's kind is not looked up, so there must be time for the longest.
 HAS_TIME_TO_SPARE = given.SERVER_TIME.at(given.IN_FLIGHT * 1000) * given.LONGEST // 1000 < given.TIME_LEFT
 
+_DOUBTS = when(given.NOW - given.DOUBTED_AT < DOUBT_LASTS, given.DOUBTS, 0)
 _OF_KIND = [
     when(chosen > 0, chosen, 1000)
     for whole, stream in zip(given.KIND_MARGINS, given.STREAM_MARGINS, strict=True)
@@ -45,7 +47,7 @@ class Prospect(NamedTuple):
     margin: MarginInputs
     round_trip: Number  # which no estimate of the rest can be blamed for
     has_room: Condition
-    trial_pause: int = TRIAL_PAUSE
+    is_cloud: bool = False
 
     @property
     def is_within_reach(self) -> Condition:
@@ -67,7 +69,11 @@ class Prospect(NamedTuple):
     @property
     def is_worth_a_trial(self) -> Condition:
         waited = given.NOW - given.LAST_TRIAL_AT + (given.LAST_TRIAL_AT - given.NOW)  # a clock may jump back
-        is_due = ~(given.DOUBTS < DOUBTS_PER_TRIAL) & (waited > self.trial_pause)
+        is_doubted = ~(_DOUBTS < DOUBTS_PER_TRIAL)
+        if self.is_cloud:  # it is the one to try when servers are full, too
+            is_due = (is_doubted | ~ALL_IS_CALM) & (waited > CLOUD_TRIAL_PAUSE)
+        else:
+            is_due = is_doubted & (waited > TRIAL_PAUSE)
         return is_due & self.has_room & (self.round_trip < given.TIME_LEFT)
 
     def _fits(self, own: Number, of_kind: Number, wait: Number) -> Condition:
@@ -75,8 +81,10 @@ class Prospect(NamedTuple):
         return self.way + there // 1000 < given.TIME_LEFT
 
 
-def note_outcome(is_refused: Condition, is_trial: Condition) -> tuple[Update, ...]:
+def note_outcome(is_doubtful: Condition, is_trial: Condition) -> tuple[Update, ...]:
+    """A refusal `is_doubtful` if it rests on an estimate alone, and not on a queue."""
     return (
         Update(given.LAST_TRIAL_AT, given.NOW, is_trial),
-        Update(given.DOUBTS, when(is_trial, 0, given.DOUBTS + 1), is_trial | is_refused),
+        Update(given.DOUBTS, when(is_trial, 0, _DOUBTS + 1), is_trial | is_doubtful),
+        Update(given.DOUBTED_AT, given.NOW, is_doubtful),
     )

@@ -189,7 +189,8 @@ ROOM_OPENS_AT = _setting("room.opens_at", RuntimeConfig, WHOLE, lambda it: it.ro
 WAITING = _input("fact", "waiting")
 
 # Refusals, and the client with the least in flight that has had one
-DOUBTS = _input("variable", "doubts")  # refusals since the last trial
+DOUBTS = _input("variable", "doubts")  # refusals that no queue explains, since the last trial
+DOUBTED_AT = _input("variable", "doubted_at")
 LAST_TRIAL_AT = _input("variable", "last_trial_at")
 REFUSED_AT = _input("variable", "refused_at")
 OWED_CLIENT, OWED_IN_FLIGHT, OWED_SEEN_AT = (

@@ -163,7 +163,7 @@ CLOUD = _offer(
         margin=given.CLOUD_MARGIN,
         round_trip=_CLOUD_TIME - given.CLOUD_WORK,
         has_room=TRUE,
-        trial_pause=deadlines.CLOUD_TRIAL_PAUSE,
+        is_cloud=True,
     ),
 )
 _FULL_BUCKET = when(given.MAY_USE_CLOUD, _in_cloud(_FALLBACK) + _SENDING_COST, given.CLOUD_COST)
@@ -304,8 +304,9 @@ IS_TRIAL = ~(given.CHOSEN_COST < TRIAL) & (given.CHOSEN_COST < NEVER)
 _IS_REFUSED = ~(given.CHOSEN_COST < NEVER)
 # So nobody can make others give way by asking for the impossible.
 _IS_CROWDED_OUT = when(_IS_REFUSED & (~given.IS_OPEN | _PROSPECT_HERE.is_kept_out_by_others), 1, 0) > 0
+_IS_DOUBTFUL = when(_IS_REFUSED & (~given.IS_OPEN | ~_IS_CROWDED_OUT), 1, 0) > 0
 # Unhurried requests leave these out, until one is refused.
-JUDGED = (*deadlines.note_outcome(_IS_REFUSED, IS_TRIAL), *fairness.note_client(_IS_CROWDED_OUT))
+JUDGED = (*deadlines.note_outcome(_IS_DOUBTFUL, IS_TRIAL), *fairness.note_client(_IS_CROWDED_OUT))
 
 # A request that has crossed a link is checked again, and this stands for its cost. So is one that has waited.
 _IS_IN_TIME_HERE = _PROSPECT_HERE.is_sure | _PROSPECT_HERE.is_worth_the_risk

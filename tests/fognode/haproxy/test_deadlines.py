@@ -122,6 +122,16 @@ async def test_a_few_refusals_let_one_request_through_to_test_the_estimate(bench
     assert site.samples[0].time_left == pytest.approx(1800, abs=SLACK / 1000)
 
 
+async def test_refusals_in_a_rush_cast_no_doubt_on_the_estimate(bench):
+    site = await bench.site("centre", server(1), deadline_ms=1.5 * HOUR, cloud=None)
+    _, call = await site.hold()
+    assert {await site.call() for _ in range(2 * DOUBTS_PER_TRIAL)} == {503}
+    site.service.release.set()
+    await call
+    await until(lambda: site.stats.present == 0)
+    assert await site.call(**within(HOUR // 2)) == 503
+
+
 async def test_a_stream_is_in_time_by_its_first_byte_and_any_other_answer_by_its_last(bench):
     site = await bench.site("centre", server(0))
 

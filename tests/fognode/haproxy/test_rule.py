@@ -172,6 +172,7 @@ class Twins:
         model.site["expires"] *= has_node
         backlog = BURST * (draw.choice([draw.randrange(1000), draw.randrange(5000)]) + 0.5) / 1000
         model.site["paid"] = int((time.time() + backlog) * 1e9)
+        model.site["doubted_at"] = draw.choice([0, *[time.time_ns()] * 5])
         lately = draw.choice([0, 0, time.time_ns()])
         model.site |= {"refused_at": lately, "owed.seen_at": lately, "owed.in_flight": draw.randrange(2)}
         model.site |= {
@@ -179,7 +180,9 @@ class Twins:
             "doubts": draw.randrange(8),
             "last_trial_at": 0,
         }
-        moments = {name: model.site[name] for name in ("refused_at", "owed.seen_at", "last_trial_at")}
+        moments = {
+            name: model.site[name] for name in ("refused_at", "owed.seen_at", "last_trial_at", "doubted_at")
+        }
         for name in NEIGHBOURS:
             model.at[name] |= self.random_report() | {"open": int(draw.random() < 0.9)}
             model.at[name]["others"] = draw.randrange(3000)
@@ -274,8 +277,8 @@ class Twins:
                 model.at[to]["in_flight"] -= 1
             assert (await self.site.call(url, method, **options) == 503) == (to is None)
             assert cause in (None, self.site.headers.get(REFUSED_HEADER))
-        if len(path) > 1:  # a refused GET passes the second try twice, and a fast first try is not counted
-            names = "doubts", "owed.client", "owed.in_flight"
+        if len(path) > 1:  # a refused GET passes the second try twice, and its first still counts as there
+            names = "doubts", "doubted_at", "refused_at", "owed.client", "owed.in_flight", "owed.seen_at"
             kept = read_variables(await self.site.ask(";".join(f"get var proc.{name}" for name in names)))
             model.site |= {name: int(value) for name, value in kept.items()}
         assert [name for name, _ in log[before:]] == [self.services[each].name for each in path if each]
