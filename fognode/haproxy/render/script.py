@@ -13,6 +13,7 @@ from fognode.routing.expression import TRUE, Condition, Expression, Number, Scop
 
 Bind = Callable[[Expression], Expression]  # gives each input as a constant, or in terms of those below
 
+_MOST_WORDS = 64  # in one of HAProxy's lines
 _MIRRORED = {"lt": "gt", "gt": "lt", "eq": "eq"}
 
 
@@ -72,9 +73,21 @@ class Script:
         )
 
     def _add(self, action: str, condition: Expression) -> None:
-        """A line for each alternative, as one holds only 64 words. No action does more if done twice."""
+        """A line for each alternative. No action does more for being done twice."""
         alternatives = [[]] * condition.value if condition.is_constant else self._alternatives(condition)
-        self.lines += [language.when(action, *self._guard, *terms) for terms in alternatives]
+        for terms in alternatives:
+            self._add_line(action, terms)
+
+    def _add_line(self, action: str, terms: list[str]) -> None:
+        """If it is too long, half of its terms are first summed up in a variable."""
+        line, half = language.when(action, *self._guard, *terms), len(terms) // 2
+        if len(line.split()) <= _MOST_WORDS or half < 2:
+            self.lines.append(line)
+            return
+        name = f"{self._prefix}.all{len(terms)}"
+        self._add_line(let(name, "int(0)", phase=self._phase), [])
+        self._add_line(let(name, "int(1)", phase=self._phase), terms[:half])
+        self._add_line(action, [language.is_set(name), *terms[half:]])
 
     def _chain(self, number: Expression) -> str:
         if number.is_constant:

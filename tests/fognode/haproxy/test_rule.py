@@ -7,6 +7,8 @@ import re
 import time
 from collections import Counter
 from dataclasses import replace
+from functools import reduce
+from operator import and_
 
 import pytest
 from msgspec import structs
@@ -387,6 +389,8 @@ LEAVES = {"a": Scope.SITE, "b": Scope.SITE, "c": Scope.DESTINATION, "d": Scope.D
 async def test_any_expression_means_the_same_in_both(bench):
     draw, site = random.Random(5), await bench.wire("centre")
     numbers, lines = [random_number(draw, 3) for _ in range(150)], []
+    a, b = (Number("fact", name=name) for name in "ab")
+    numbers.append(when(reduce(and_, [*[a + k > k for k in range(40)], b < 7]), 1, 2))  # too long for a line
     for place, number in enumerate(numbers):
         script = Script(lambda given: fetch(f"urlp_val({given.name})", given.scope))
         script.do(f"http-request return status 200 hdr X %[{script.value(number)}] if {{ path /{place} }}")
