@@ -64,17 +64,20 @@ class MarginEstimator:
     def of(self, key: Key) -> tuple[float, float]:
         """The likely and the sure margin on its own time. A first stream gets the benefit of the doubt."""
         (kind, is_stream), usual = key, self.margin or Margin()
-        if key not in self.kinds and (kind, not is_stream) in self.kinds:
-            return (FIRST_STREAM, FIRST_STREAM) if is_stream else (1.0, 1.0)
-        return self.kinds.get(key, (usual.own, usual.sure_own))
+        if key in self.kinds:
+            return self.kinds[key]
+        if is_stream:
+            return FIRST_STREAM, FIRST_STREAM
+        return (1.0, 1.0) if (kind, True) in self.kinds else (usual.own, usual.sure_own)
 
     def add(self, answer: Answered, time_left: float | None) -> bool:
-        """Returns whether it was in time though its kind is thought too slow, which overturns the thought."""
+        """Returns whether it is news: the first of its kind, or in time though that is thought too slow."""
         if answer.wait > TELLING_WAIT * answer.own:
             self._queued.append(answer)
             return False
         likely = self.of(answer.key)[0] * answer.own + (self.margin or Margin()).reading * answer.reading
-        if is_news := time_left is not None and answer.seconds <= time_left < likely:
+        is_surprise = time_left is not None and answer.seconds <= time_left < likely
+        if is_news := is_surprise or answer.key not in self.kinds:
             self._unqueued = deque((own for own in self._unqueued if own.key != answer.key), KEPT)
         self._unqueued.append(answer)
         if is_news:

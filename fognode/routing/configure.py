@@ -144,7 +144,7 @@ def _with_margins(state: RoutingState) -> Mix:
         likely, sure = margins.of(key)
         return likely / usual.own, sure / usual.sure_own
 
-    for key in kinds.keys() & {key for key, _ in margins.kinds}:
+    for key in kinds:
         kinds[key] = structs.replace(
             kinds[key], margins=relative((key, False)), stream_margins=relative((key, True))
         )

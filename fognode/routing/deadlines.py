@@ -7,6 +7,7 @@ it is likely to be in time, and its wait takes only a small part of the time tha
 
 from typing import NamedTuple
 
+from fognode.estimation.margins import TELLING_WAIT
 from fognode.routing import inputs as given
 from fognode.routing.expression import Condition, Number, Update, when
 from fognode.routing.fairness import ALL_IS_CALM
@@ -15,9 +16,10 @@ from fognode.routing.inputs import NEVER, SECONDS, CurveInputs, MarginInputs
 # In thousandths. From 330 to 500, the share in time of a simulated rush moves by about a point.
 WAIT_SHARE = 400
 
-# A refusal teaches nothing. So after a few, one request goes to a destination with room, whatever is thought.
+# A refusal teaches nothing. So after a few, one request goes where there is no queue, whatever is thought.
 DOUBTS_PER_TRIAL, DOUBT_LASTS = 4, 60 * SECONDS
 TRIAL_PAUSE, CLOUD_TRIAL_PAUSE = SECONDS, 10 * SECONDS  # a cloud always has room, and may be paid for
+TRIAL_PART = 5  # trials take no more than one part in so many of a server's time
 
 HAS_DEADLINE = given.TIME_LEFT < NEVER
 
@@ -47,6 +49,7 @@ class Prospect(NamedTuple):
     margin: MarginInputs
     round_trip: Number  # which no estimate of the rest can be blamed for
     has_room: Condition
+    occupies: Number  # the time for which it takes up the whole of its server
     is_cloud: bool = False
 
     @property
@@ -73,8 +76,9 @@ class Prospect(NamedTuple):
         if self.is_cloud:  # it is the one to try when servers are full, too
             is_due = (is_doubted | ~ALL_IS_CALM) & (waited > CLOUD_TRIAL_PAUSE)
         else:
-            is_due = is_doubted & (waited > TRIAL_PAUSE)
-        return is_due & self.has_room & (self.round_trip < given.TIME_LEFT)
+            is_due = is_doubted & (waited > TRIAL_PAUSE) & (waited > self.occupies * TRIAL_PART)
+        is_telling = ~(self.wait * round(1 / TELLING_WAIT) > self.own)
+        return is_due & is_telling & (self.round_trip < given.TIME_LEFT)
 
     def _fits(self, own: Number, of_kind: Number, wait: Number) -> Condition:
         there = self.own * (own * of_kind // 1000) + self.wait * wait + self.reading * self.margin.reading

@@ -54,6 +54,18 @@ class Estimates:
             self.own.forget_server()
         self.settle(now)
 
+    def learn(self, sample: Sample, now: float) -> bool:
+        """Returns whether a margin has changed much.
+
+        An answer is held against what was predicted for it, or where nothing was, against what it teaches.
+        """
+        is_first = sample.destination is Tier.LOCAL and not (
+            self.capacity.seconds and (sample.request is None or self.own.kinds.knows(sample.request.kind))
+        )
+        is_news = not is_first and self._add_answer(sample, now)
+        self.add(sample, now)
+        return self._add_answer(sample, now) if is_first else is_news
+
     def add(self, sample: Sample, now: float) -> None:
         if sample.destination is Tier.LOCAL:
             mix = self.own.mix
@@ -69,8 +81,7 @@ class Estimates:
             self._users_work += sample.weight * self._work_of(sample.request)
             self._users += sample.weight
 
-    def add_answer(self, sample: Sample, now: float) -> bool:
-        """Hold its time against the prediction, before that learns from it. Returns whether it is news."""
+    def _add_answer(self, sample: Sample, now: float) -> bool:
         to, seconds, mix = sample.destination, sample.answered, self.exchange.mix
         if not isinstance(to, Tier) or not seconds or sample.upload_seconds:
             return False

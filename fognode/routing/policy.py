@@ -40,6 +40,7 @@ _MOST_WORK = round(1000 * MOST_WORK)
 
 # A backstop against a sender that does not heed the level: it is turned away, if it can try elsewhere.
 TURN_AWAY_BURSTS = 2
+_LEVEL_WITH_NO_CLOUD = 2250  # a burst and a half: past where others leave, and short of that backstop
 MOST_BURSTS = 4  # more is forgiven, so that a jump of the clock cannot shut a server for long
 LAST_RESORT = 10**17  # the cost of a shut server, which is still better than an error when the cloud is down
 TRIAL = 2 * LAST_RESORT  # that of one which is thought too slow, and is tried so as to learn whether it is
@@ -125,6 +126,9 @@ def _offer(
         # A class that is dear to refuse would pay for any level, so a threshold keeps it within the cap.
         is_cheap = when(is_half_open, 0, queue.usual + PENALTY) < _FALLBACK
         is_affordable = given.MAY_USE_CLOUD | (is_cheap & (queue.level < given.SHED_THRESHOLD))
+        # Nor does a cap give way where the cloud is passed over for its slowness.
+        is_over = ~(queue.level < _LEVEL_WITH_NO_CLOUD) | ~(queue.usual < LAST_RESORT)
+        is_affordable &= when(_CLOUD_MAY_BE_LATE & is_over, 1, 0).equals(0)
         is_idle = queue.has_room & queue.level.equals(0)
         cause = when(is_affordable, cause, when(is_idle, Cause.REFUSAL_MS, Cause.FULL))
         cause = when(queue.usual + PENALTY < AVOIDED, cause, Cause.DOWN)
@@ -151,20 +155,23 @@ def _in_cloud(usual: Number) -> Number:
 
 _CLOUD_TIME = when(given.CLASS_CLOUD_TIME < NEVER, given.CLASS_CLOUD_TIME, given.CLOUD_TIME)
 _CLOUD_READING = _for_bytes(given.CLOUD_REREADING, given.UNREAD_BYTES)
+_CLOUD_PROSPECT = Prospect(
+    way=_SENDING_TIME,
+    reading=constant(0),
+    own=_in_cloud(_CLOUD_TIME),
+    wait=constant(0),
+    margin=given.CLOUD_MARGIN,
+    round_trip=_CLOUD_TIME - given.CLOUD_WORK,
+    has_room=TRUE,
+    occupies=constant(0),
+    is_cloud=True,
+)
+_CLOUD_MAY_BE_LATE = when(given.MAY_USE_CLOUD & HAS_DEADLINE & ~_CLOUD_PROSPECT.is_sure, 1, 0) > 0
 CLOUD = _offer(
     given.MAY_USE_CLOUD,
     time=_in_cloud(_CLOUD_TIME) + _SENDING_TIME + _CLOUD_READING,
     cost=_in_cloud(_FALLBACK) + _SENDING_COST + _CLOUD_READING * READING_CHARGE,
-    prospect=Prospect(
-        way=_SENDING_TIME,
-        reading=_CLOUD_READING,
-        own=_in_cloud(_CLOUD_TIME),
-        wait=constant(0),
-        margin=given.CLOUD_MARGIN,
-        round_trip=_CLOUD_TIME - given.CLOUD_WORK,
-        has_room=TRUE,
-        is_cloud=True,
-    ),
+    prospect=_CLOUD_PROSPECT._replace(reading=_CLOUD_READING),
 )
 _FULL_BUCKET = when(given.MAY_USE_CLOUD, _in_cloud(_FALLBACK) + _SENDING_COST, given.CLOUD_COST)
 
@@ -220,6 +227,7 @@ class _Server(NamedTuple):
             margin=self.margin,
             round_trip=round_trip,
             has_room=deadlines.has_room(self.time, fairness.with_reserve(self.queue)),
+            occupies=_for_work(self.time.step, self.work),
         )
 
 
@@ -257,9 +265,7 @@ NEIGHBOUR = _offer(
 # Among this site's replicas, a conversation returns to its reader until the queue there costs more than
 # reading it again. Each queue is priced as if all the replicas had one like it.
 _OTHER_REPLICAS = (given.REPLICAS - 2) + 1  # at least 1, as subtraction stops at 0
-_AT_OTHERS = (
-    _HERE - given.AT_READER * 1000 - 1000
-) // _OTHER_REPLICAS  # the request itself is counted by now
+_AT_OTHERS = (_HERE - given.AT_READER * 1000 - 1000) // _OTHER_REPLICAS  # the request is counted by now
 _SAVED = _for_bytes(given.REREADING, given.BODY_BYTES - given.UNREAD_BYTES)
 _TO_STAY = given.SERVER_COST.at(given.AT_READER * 1000 * given.REPLICAS)
 _TO_MOVE = given.SERVER_COST.at(_AT_OTHERS * given.REPLICAS) + _for_work(

@@ -74,9 +74,9 @@ class RoutingState(Estimates):
         before, asked, health = self._switches(), self.half_open.current, upstream.health
         sampling, kinds = self.sampling[sample.destination is not Tier.LOCAL], self.own.mix.kinds.keys()
         is_full = sample.destination is Tier.LOCAL and self.own.is_full(sample, now)
-        is_news = self.add_answer(sample, now)
-        self.add(sample, now)
-        is_news |= self._note_denial(sample, now) or kinds != self.own.mix.kinds.keys()
+        is_news = (
+            self.learn(sample, now) | self._note_denial(sample, now) or kinds != self.own.mix.kinds.keys()
+        )
         if not is_full and sample.outcome is not Outcome.ABANDONED:
             self._judge(sample, health, now)
         health.heard_at = now

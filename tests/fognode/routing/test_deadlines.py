@@ -13,7 +13,7 @@ from fognode.model.measurements import Outcome, Sample, Tier
 from fognode.routing import inputs
 from fognode.routing.configure import runtime_config, unattended_config
 from fognode.routing.proxy import Proxy
-from fognode.routing.runtime_config import Patience, RuntimeConfig
+from fognode.routing.runtime_config import Cap, Patience, RuntimeConfig
 from fognode.routing.state import RoutingState
 from fognode.telemetry.too_slow import unmet_deadlines
 from tests.fognode.routing.served import WORK, Served, only, untold
@@ -102,3 +102,30 @@ def test_a_full_server_teaches_its_size_and_is_not_ejected():
         state.take(Sample(Tier.LOCAL, outcome, 0.01, found, request=Request(WORK)), 10)
     config = runtime_config(state, 10)
     assert (config.capacity.workers, config.room.size, config.ejected) == (3, 3, frozenset())
+
+
+@pytest.mark.parametrize(("cost", "most"), [(Curve(0.001, 0), 15), (None, 0)])
+def test_a_cap_holds_and_a_shut_server_stays_shut_though_the_cloud_is_too_slow(cost, most):
+    capacity, everyone = Capacity(seconds=0.001, workers=1000), [Demand(arrival_rate=0)]
+    config = RuntimeConfig(cost=cost, capacity=capacity, cap=Cap(10, 1.0), cloud=2.0, cloud_time=2.0)
+    assert admitted(config, 0.5, everyone) == most
+
+
+def test_the_very_first_stream_shows_that_the_next_will_begin_in_time():
+    state, chat = site(default=3000).state, Request(WORK, 900, 900, asks_for_stream=True)
+    assert state.take(
+        Sample(Tier.LOCAL, Outcome.SERVED, 9.0, request=chat, first_byte=0.8, is_streamed=True), 9
+    )
+    proxy = Proxy(runtime_config(state, 9), (), ANY)
+    proxy.hurry(3)
+    for request, where in [(chat, Tier.LOCAL), (chat._replace(asks_for_stream=False), None)]:
+        proxy.describe(request, {Tier.LOCAL: 900})
+        assert proxy.place(1e6, "default") is where
+
+
+def test_trials_of_what_is_truly_too_slow_leave_most_of_a_server_to_the_rest():
+    capacity = Capacity(seconds=8.0, workers=1)
+    proxy = Proxy(RuntimeConfig(cost=Curve(8, 8), capacity=capacity, cloud=1e4), (), ANY)
+    proxy.hurry(3)
+    trials = sum(proxy.place(1e6 + tenth / 10, "default") is Tier.LOCAL for tenth in range(4000))
+    assert 0.15 < trials * 8 / 400 <= 0.2
