@@ -138,6 +138,12 @@ def _date(unix_time: float) -> str:
     "--service", multiple=True, metavar="ADDRESS", help="This site's service; repeat it for replicas."
 )
 @click.option("--cloud", metavar="ADDRESS", help="The service in the cloud, if there is one.")
+@click.option(
+    "--deadline-ms",
+    type=click.IntRange(1, 86_400_000),
+    metavar="MS",
+    help="Refuse at once what would take longer than this.",
+)
 @click.option("--advertise", metavar="HOST:PORT", help="Where neighbours reach --peer-listen, if elsewhere.")
 @click.option("--protocol", type=click.Choice(["http", "h2", "grpc"]), help="The service's.  [default: http]")
 @click.option("--health-path", metavar="PATH", help="For health checks of the service.  [default: /]")
@@ -152,6 +158,7 @@ def join(
     peer_listen: str,
     service: tuple[str, ...],
     cloud: str | None,
+    deadline_ms: int | None,
     advertise: str | None,
     protocol: str | None,
     health_path: str | None,
@@ -186,7 +193,7 @@ def join(
     }
     tables: dict[str, dict[str, Any]] = {
         "proxy": {key: value or None for key, value in proxy.items()}
-        | {"cloud": cloud, "protocol": protocol, "health_path": health_path},
+        | {"cloud": cloud, "protocol": protocol, "health_path": health_path, "deadline_ms": deadline_ms},
         "discovery": {"advertise": advertise},
     }
     if http_listen:
