@@ -9,6 +9,7 @@ need, and early releases of HAProxy 2.6 take a subtraction from a negative numbe
 
 from collections.abc import Callable, Iterable, Mapping
 from enum import IntEnum
+from functools import cache
 from typing import Any, NamedTuple, TypeVar, cast
 
 from msgspec import Struct
@@ -101,10 +102,14 @@ _ZERO = constant(0)
 
 def substitute(expression: E, bind: Callable[[Expression], Expression]) -> E:
     """Replace each input with what `bind` gives for it."""
-    if not expression.operands:
-        return expression if expression.is_constant else cast(E, bind(expression))
-    operands = (substitute(each, bind) for each in expression.operands)
-    return _apply(type(expression), expression.operator, *operands)
+
+    @cache  # a part is often used many times over
+    def replaced(part: Expression) -> Expression:
+        if not part.operands:
+            return part if part.is_constant else bind(part)
+        return _apply(type(part), part.operator, *map(replaced, part.operands))
+
+    return cast(E, replaced(expression))
 
 
 def _apply(kind: type[E], operator: str, *given: Expression | int) -> E:
