@@ -38,7 +38,7 @@ from fognode.haproxy.render.listeners import (
     users_listener,
     vetting,
 )
-from fognode.haproxy.render.neighbours import MAY_REFUSE, WAS_SERVED, hop, neighbours, read_hop
+from fognode.haproxy.render.neighbours import MAY_REFUSE, hop, neighbours, read_hop
 from fognode.haproxy.render.samples import TO_SAMPLES, log_format
 from fognode.haproxy.render.script import Script, acl
 from fognode.haproxy.render.servers import inner_protocol, inner_socket, up_acls
@@ -156,7 +156,7 @@ def _past_the_room(ns: Namespace) -> str:
         *deadlines.resume(),
         *deadlines.count_down(),
         *routing.check_again(ns, ~acl(is_set("txn.trial"))),
-        *refusals.disguise_not_run(WAS_SERVED),
+        *refusals.disguise_not_run(refusals.WAS_SERVED),
         *refusals.offer_elsewhere(ns),
         f"use_backend {ns.refused} if {{ var(txn.cause) -m found }}",
         f"default_backend {ns.server}",

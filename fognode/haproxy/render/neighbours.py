@@ -46,7 +46,6 @@ def hop(word: int) -> str:
 
 MAY_REFUSE = test(f"{hop(3)},add(0)", "eq 1")
 _IS_FIRST_RELEASE = ~acl(has_header(HOP_HEADER))  # which does not name itself, and sends only by the plan
-WAS_SERVED = has_header(names.SERVED_BY_HEADER, "res")
 
 
 def neighbours(ns: Namespace) -> str:
@@ -68,7 +67,7 @@ def neighbours(ns: Namespace) -> str:
         *[when(f"use_backend {ns.held}", routing.IS_HELD)] * bool(ns.service.server),
         when(f"use_backend {ns.refused}", routing.IS_REFUSED),
         f"default_backend {ns.server}",
-        *refusals.disguise_not_run(WAS_SERVED),
+        *refusals.disguise_not_run(refusals.WAS_SERVED),
         *routing.give_load_report(ns),
     ]
     return section(f"frontend {ns.prefix}neighbours", lines)

@@ -12,6 +12,7 @@ _REASONS = {
     Cause.DEADLINE: "no server can answer this request within its deadline",
     Cause.FAIRNESS: "this client has more requests in flight than others, and there is no room for all",
 }
+WAS_SERVED = has_header(names.SERVED_BY_HEADER, "res")
 _FULL = 429, 503
 _STAND_IN = 409  # what a sender of an earlier release gives its user, in place of a service's own NOT_RUN
 
@@ -94,7 +95,7 @@ def offer_elsewhere(ns: Namespace) -> list[str]:
             f"{{ status {statuses} }}",
             has_header("retry-after", "res"),
             f"!{has_header(names.RETRY_HEADER, 'res')}",
-            f"{{ res.hdr({names.SERVED_BY_HEADER}) -m found }}",
+            WAS_SERVED,
             was_full,
         ),
     ]
