@@ -49,6 +49,8 @@ class Traffic(Struct, frozen=True, kw_only=True, omit_defaults=True):
     deadline_rate: Figure = 0.0  # of the requests that have one
     in_time_rate: Figure = 0.0
     refusals: Annotated[dict[Label, Figure], Meta(max_length=MOST_LABELS)] = {}  # `refused_rate`, by cause
+    timed: Figure = 0.0  # the requests behind `mean_ms`, but as a running total since the node started
+    timed_ms: Figure = 0.0  # the sum of their times
 
 
 class TurnedDown(Struct, frozen=True):
@@ -114,6 +116,8 @@ def combined(parts: Iterable[Traffic]) -> Traffic:
         deadline_rate=sum(part.deadline_rate for part in parts),
         in_time_rate=sum(part.in_time_rate for part in parts),
         refusals=dict(refusals.most_common(MOST_LABELS)),
+        timed=sum(part.timed for part in parts),
+        timed_ms=sum(part.timed_ms for part in parts),
     )
 
 

@@ -45,6 +45,8 @@ class Metrics:
         self.deadlines = defaultdict[tuple[Label, str], float](float)  # by each of OUTCOMES
         self.histograms = defaultdict[tuple[Label, Destination | None], Histogram](Histogram)
         self.first_bytes = defaultdict[tuple[Label, Destination | None], Histogram](Histogram)
+        self._timed = defaultdict[Label, float](float)
+        self._timed_ms = defaultdict[Label, float](float)
         self._open = defaultdict[Label, _Interval](_Interval)
         self._closed = deque[tuple[float, Mapping[Label, _Interval]]]()  # each with its start
         self._counted_at = now
@@ -53,6 +55,8 @@ class Metrics:
         self.histograms[timing.label, timing.destination].add(timing.seconds, timing.weight)
         self.first_bytes[timing.label, timing.destination].add(timing.first_byte, timing.weight)
         interval, ms = self._open[timing.label], 1000 * timing.seconds
+        self._timed[timing.label] += timing.weight
+        self._timed_ms[timing.label] += timing.weight * ms
         interval.ms += timing.weight * ms
         interval.first_byte_ms += timing.weight * 1000 * timing.first_byte
         interval.times[bucket_of(ms)] += timing.weight
@@ -82,8 +86,9 @@ class Metrics:
 
     def recent(self, label: Label) -> Traffic:
         intervals = [labels[label] for _, labels in self._closed if label in labels]
+        timed, timed_ms = self._timed.get(label, 0.0), self._timed_ms.get(label, 0.0)
         if not intervals or (seconds := self._counted_at - self._closed[0][0]) <= 0:
-            return Traffic()
+            return Traffic(timed=timed, timed_ms=timed_ms)
         times, refusals = Counter[int](), Counter[Cause]()
         for interval in intervals:
             refusals.update(interval.refusals)
@@ -98,4 +103,6 @@ class Metrics:
             mean_ms=sum(interval.ms for interval in intervals) / times.total() if times else None,
             first_byte_ms=sum(own.first_byte_ms for own in intervals) / times.total() if times else None,
             times=tuple((bucket, weight / seconds) for bucket, weight in sorted(times.items())),
+            timed=timed,
+            timed_ms=timed_ms,
         )
