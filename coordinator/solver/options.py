@@ -13,6 +13,7 @@ Tolerance = Annotated[float, Meta(ge=0, lt=1, description="a fraction under 1, s
 Rounds = Annotated[int, Meta(ge=1, le=10**7, description="a whole number of rounds, such as 500")]
 Seconds = Annotated[float, Meta(gt=0, le=1e7, description="seconds, such as 30")]
 EnergyWeight = Annotated[float, Meta(ge=0, le=MAX_WEIGHT, description="milliseconds per joule, such as 50")]
+TargetMean = Annotated[float, Meta(gt=0, le=1e9, description="milliseconds above 0, such as 150")]
 CostWeight = Annotated[
     float, Meta(ge=0, le=MAX_WEIGHT, description="milliseconds per unit of price, such as 10")
 ]
@@ -28,11 +29,17 @@ class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     max_rounds: Rounds | None = None
     time_limit: Seconds | None = None
     model: Literal["mean", "paper"] = "mean"
-    energy_weight: EnergyWeight = 0.0
+    energy_weight: EnergyWeight | None = None
+    target_mean_ms: TargetMean | None = None  # with it, the energy weight is found and not given
     cost_weight: CostWeight = 0.0
     privacy: Literal["standard", "sealed"] = "standard"
 
     def __post_init__(self) -> None:
+        if self.target_mean_ms is not None and self.energy_weight is not None:
+            raise ValueError(
+                "target_mean_ms finds the energy weight itself, and energy_weight is given too; "
+                "remove energy_weight, or remove target_mean_ms to keep a fixed weight"
+            )
         if self.algorithm == "subgradient" and self.metric is not None:
             raise ValueError("metric belongs to the admm algorithm; leave it out with subgradient")
         if self.rho is not None and self.algorithm == "admm" and self.metric not in (None, "fixed"):
@@ -60,4 +67,4 @@ class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
     @property
     def objective(self) -> Objective:
-        return Objective(self.model, self.energy_weight, self.cost_weight or UNSET)
+        return Objective(self.model, self.energy_weight or 0.0, self.cost_weight or UNSET)

@@ -53,7 +53,8 @@ def write_report(path: Path, scenario: Scenario, result: Result, **given: Any) -
         classes=class_totals(result.flows) if services else (),
     )
     totals = {key: value for key, value in structs.asdict(result).items() if key not in _NOT_TOTALS}
-    totals |= whole.totals | {"energy_weight": options.energy_weight, "cost_weight": options.cost_weight}
+    weights = {"energy_weight": options.objective.energy_weight, "cost_weight": options.cost_weight}
+    totals |= whole.totals | weights
     document = {"name": scenario.name, "written_at": time.time(), "totals": totals, "picture": picture}
     write_atomically(path, report_page(f"{scenario.name}: a Fogward plan", document).html)
 

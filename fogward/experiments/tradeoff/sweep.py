@@ -231,7 +231,7 @@ class _Sweep:
         in_cloud = sum(float(flow[layout.cloud] @ ~layout.classes.refusable) for layout, flow in layouts)
         server_w, cloud_w = (float(watts.sum()) for watts in problem.watts(flows))
         point = Point(
-            energy_weight=None if options is None else options.energy_weight,
+            energy_weight=None if options is None else options.objective.energy_weight,
             cost_weight=None if options is None else options.cost_weight,
             mean_response_ms=problem.mean_response_ms(flows),
             price_per_million=problem.price_per_million(flows),
