@@ -11,6 +11,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from protocol.energy.usage import Tally
 from protocol.names import MAX_SERVICES
 
 WINDOW_SECONDS = 30.0
@@ -70,7 +71,10 @@ class TooSlow(Struct, frozen=True):
 
 
 class Report(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """What a node with a proxy tells its coordinator. Destinations are named as in its metrics."""
+    """What a node tells its coordinator. Destinations are named as in its metrics.
+
+    One with no proxy has only `energy` and `sleep` to tell.
+    """
 
     services: Annotated[dict[Label, Traffic], Meta(max_length=MAX_SERVICES)] = {}
     ejected: Labels = ()
@@ -80,6 +84,8 @@ class Report(Struct, frozen=True, kw_only=True, omit_defaults=True):
     proxy_down: bool = False
     observing: bool = False
     drained: bool = False
+    energy: Tally | None = None
+    sleep: Annotated[dict[Label, Label], Meta(max_length=MAX_SERVICES)] = {}  # by service, with on_sleep
 
 
 class Summary(Struct, frozen=True):

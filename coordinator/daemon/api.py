@@ -8,6 +8,7 @@ from coordinator.dashboard.feed import Body, Feed
 from coordinator.dashboard.page import live_page, scripts
 from coordinator.status.metrics import CoordinatorMetrics
 from coordinator.status.views import API_FORMAT, Views
+from protocol.energy.serving import energy_route
 from protocol.runtime.http import Handler, HttpServer, json_response
 
 
@@ -47,6 +48,7 @@ def coordinator_api(views: Views, traffic: Counter[str]) -> HttpServer:
     public: dict[str, Handler] = {"/": dashboard, "/readyz": ready}
     public |= {f"/assets/{name}": _script(source) for name, source in scripts().items()}
     guarded = {"/v1/status": status, "/v1/plan": plan, "/v1/overview": overview, "/v1/network": network}
+    guarded["/v1/energy"] = energy_route(views.ledger)
     return HttpServer(public | guarded, CoordinatorMetrics(views, traffic), public=public)
 
 

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import AsyncExitStack
 
 from coordinator.control.effects import Event
 from coordinator.control.machine import CoordinatorMachine
@@ -12,12 +12,15 @@ from coordinator.daemon.config import CoordinatorConfig
 from coordinator.daemon.reception import Reception
 from coordinator.daemon.shell import CoordinatorShell, Report
 from coordinator.solver.termination import Progress
+from coordinator.status.energy import NetworkAccount
 from coordinator.status.views import Views
 from coordinator.store.interface import Deposed, Enrolled, Replica, Store
 from coordinator.store.state import State
+from protocol.energy.keeper import Keeper
 from protocol.errors import FogwardError
 from protocol.keys import KeyPair
 from protocol.names import DEFAULT
+from protocol.runtime.tasks import run_in_background
 from protocol.runtime.timer import now
 from protocol.runtime.writer import Writer
 
@@ -83,10 +86,15 @@ class Leadership:
         await self._knows_enrolled.wait()
         while True:
             state, elected_at = await self._stand_by()
-            with ExitStack() as term:
+            async with AsyncExitStack() as term:
                 services = self._take_office(state, term)
                 why = await self._stay_in_office(services, elected_at)
             log.warning("no longer the leader: %s", why)
+
+    async def close_account(self) -> None:
+        self.views.count_energy()
+        if self.views.account is not None:
+            await self.views.account.keeper.close()
 
     async def _stand_by(self) -> tuple[State, float]:
         """Wait to be elected. Gives the state, and a time at which no successor had started."""
@@ -111,7 +119,7 @@ class Leadership:
                 log.error("the leader has another key, so nodes would refuse this standby; copy its key file")
         self.views.leader = leader
 
-    def _take_office(self, state: State, term: ExitStack) -> Services:
+    def _take_office(self, state: State, term: AsyncExitStack) -> Services:
         machine = self._machine(state)
         self.views.begin_term(machine, self._replica)
         reception = Reception(self._store, self._config.privacy, self.enrol)
@@ -123,6 +131,9 @@ class Leadership:
         for leave in (self._leave_office, shell.close, reception.close, self._writer.close):
             term.callback(leave)
         config = self._config
+        if config.privacy != "sealed":
+            self.views.account = NetworkAccount(Keeper(self._store.energy))
+            run_in_background(term, self.views.account.keeper.run())
         log.info(
             "listening on %s for %d enrolled nodes, at %s privacy, as the leader of epoch %d",
             *(config.listen, len(self._enrolled), config.privacy, state.epoch),

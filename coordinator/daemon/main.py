@@ -52,14 +52,15 @@ class CoordinatorDaemon:
         stack.push_async_callback(self._store.aclose)
         run_in_background(stack, self._leadership.follow_enrolment())
         run_in_background(stack, self._leadership.serve())
-        run_in_background(stack, self._record_traffic())
+        run_in_background(stack, self._keep_recording())
+        stack.push_async_callback(self._leadership.close_account)  # while it still leads
         log.info("the public key is %s", self._keys.public.hex())
         log.info("the dashboard and API are at http://%s", config.http.listen)
 
-    async def _record_traffic(self) -> None:
+    async def _keep_recording(self) -> None:
         while True:
             await asyncio.sleep(HISTORY_SECONDS)
-            self._leadership.views.record_traffic()
+            self._leadership.views.record()
 
     def reload(self) -> None:
         config, store = read_config(self._path), self._store

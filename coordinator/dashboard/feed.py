@@ -53,6 +53,8 @@ class Feed:
                 "unplanned": unplanned,
                 "timeline": self._views.timeline.lines(),
                 "history": list(self._views.history.points),
+                "resting": self._views.resting(),
+                "power_history": list(account.history) if (account := self._views.account) else [],
             }
             self._overview = Body.of(msgspec.json.encode(status))
             self._overview_until = now() + OVERVIEW_SECONDS

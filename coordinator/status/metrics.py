@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from coordinator.status.energy import RESTING
 from coordinator.status.views import Views
+from protocol.energy.serving import energy_metrics
 from protocol.runtime.metrics import labelled
 
 # Metric, the key of the plan's totals that it shows, its unit there, and its help.
@@ -61,6 +63,11 @@ class CoordinatorMetrics(Collector):
         yield labelled(
             GaugeMetricFamily, "fogward_node_planned", "1 if the node is in the plan.", ["node"], planned
         )
+        if (account := views.account) is not None:
+            yield from energy_metrics("fogward", account.watts, account.this_term, account.keeper.trouble)
+            rest = dict.fromkeys(RESTING, 0) | Counter(views.resting().values())
+            meaning = "Sites with a server that has been powered down."
+            yield labelled(GaugeMetricFamily, "fogward_resting_sites", meaning, ["state"], rest)
         counters = (
             ("events", "Joins, losses, plans and faults.", ["kind"], views.event_counts),
             (

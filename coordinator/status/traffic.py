@@ -43,7 +43,7 @@ def network_traffic(reports: Mapping[str, Report]) -> Document:
 
 
 def site_traffic(report: Report) -> Document:
-    listed_apart = "services", "turned_down", "too_slow"
+    listed_apart = "services", "turned_down", "too_slow", "sleep", "energy"  # the last is shown only summed
     states = {key: value for key, value in structs.asdict(report).items() if key not in listed_apart}
     return _figures(combined(report.services.values())) | states
 

@@ -11,10 +11,12 @@ from typing import Any, Literal
 from coordinator.control.effects import Event, Published
 from coordinator.control.machine import CoordinatorMachine
 from coordinator.membership.member import Member
+from coordinator.status.energy import NetworkAccount, resting
 from coordinator.status.plans import combined_plan, named_flows
 from coordinator.status.timeline import Timeline
 from coordinator.status.traffic import History, network_traffic, site_traffic
 from coordinator.store.interface import Replica
+from protocol.energy.ledger import Ledger
 from protocol.names import DEFAULT
 from protocol.runtime.timer import now
 from protocol.traffic import Report
@@ -45,6 +47,7 @@ class Views:
         self.last_seen: dict[str, Member] = {}  # a node that has gone keeps its place on the map
         self.timeline = Timeline()
         self.history = History()
+        self.account: NetworkAccount | None = None  # of a leader, unless the network is sealed
         self._events: deque[Document] = deque(maxlen=RECENT_EVENTS)
         self._started = now()
 
@@ -78,7 +81,7 @@ class Views:
 
     def end_term(self, idle: CoordinatorMachine) -> None:
         self.machine, self.role, self.leader = idle, "standby", None
-        self.services = {}
+        self.services, self.account = {}, None
 
     def note(self, event: Event) -> None:
         self.event_counts[event.kind] += 1
@@ -112,7 +115,10 @@ class Views:
     def status(self) -> Document:
         nodes: dict[str, Document] = {name: {"state": state} for name, state in self.node_states().items()}
         for name, report in self._reports().items():
-            nodes[name]["traffic"] = site_traffic(report)
+            if report.services:
+                nodes[name]["traffic"] = site_traffic(report)
+            if report.sleep:
+                nodes[name]["sleep"] = report.sleep
         return self.summary() | {
             "nodes": nodes,
             "refused": [
@@ -136,13 +142,36 @@ class Views:
             **self._progress(self.published, *self._machines),
             "services": {name: self._progress(own.published, own) for name, own in self.in_use.items()},
             "traffic": self.traffic(),
+            "energy": self.energy(),
         }
 
     def traffic(self) -> Document | None:
         """None in a sealed network, whose nodes keep it to themselves."""
-        return None if self.machine.members.options.privacy == "sealed" else network_traffic(self._reports())
+        if self.machine.members.options.privacy == "sealed":
+            return None
+        return network_traffic({name: own for name, own in self._reports().items() if own.services})
 
-    def record_traffic(self) -> None:
+    def energy(self) -> Document | None:
+        """None in a sealed network, and on a standby."""
+        self.count_energy()
+        return self.account.view(time.time()) if self.account else None
+
+    def ledger(self) -> Ledger | None:
+        self.count_energy()
+        return self.account.keeper.ledger if self.account else None
+
+    def count_energy(self) -> None:
+        if self.account is not None:
+            self.account.take(self._reports(), self.machine.members.enrolled, time.time())
+
+    def resting(self) -> dict[str, str]:
+        return resting(self._reports())
+
+    def record(self) -> None:
+        """Add a point to each of the dashboard's charts."""
+        self.count_energy()
+        if self.account is not None:
+            self.account.record(time.time())
         if (traffic := self.traffic()) is not None and traffic["reporting"]:
             self.history.add(time.time(), traffic)
 

@@ -7,6 +7,7 @@
 | nodes/NAME | The public key of an enrolled node |
 | enrolment | A random mark, rewritten with each change under nodes/, so that one key tells of them all |
 | invitations | The `Invitations` |
+| energy, energy/ | The energy account. See `EtcdShelf` |
 
 A lock does not stop a holder that was paused, so every write is conditional on the leader key.
 """
@@ -24,10 +25,12 @@ from msgspec import structs
 
 from coordinator.membership.enrolment import check_enrolled, read_enrolled
 from coordinator.membership.invitations import NO_INVITATIONS, Invitations
+from coordinator.store.etcd_shelf import EtcdShelf
 from coordinator.store.file import read_state
 from coordinator.store.gateway import MOST_OPERATIONS, Entry, Gateway, Request
 from coordinator.store.interface import Deposed, Enrolled, Replica
 from coordinator.store.state import STATE_FORMAT, State, succeeding
+from protocol.energy.keeper import FileShelf, Shelf
 from protocol.errors import FogwardError
 from protocol.keys import parse_public_key
 from protocol.runtime.stored import Stored
@@ -54,6 +57,9 @@ class EtcdStore:
         self.gateway = gateway
         self._state_file, self._enrolled_file = state_file, enrolled_file
         self._lease = 0
+        self.energy: Shelf = EtcdShelf(
+            gateway, lambda: gateway.held_by("leader", self._lease), FileShelf(state_file)
+        )
         self._saved = 0  # the revision of the state
         self._listed: list[Entry] = []  # the enrolment key, as it was when `_enrolled` was read
         self._holders: list[tuple[str, int]] | None = None  # as stored, if that is known

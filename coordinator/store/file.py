@@ -10,6 +10,7 @@ from coordinator.membership.enrolment import editing_enrolled, locked, read_whol
 from coordinator.membership.invitations import INVITATIONS_FORMAT, NO_INVITATIONS, Invitations
 from coordinator.store.interface import Enrolled, Replica
 from coordinator.store.state import STATE_FORMAT, State, succeeding
+from protocol.energy.keeper import FileShelf, Shelf
 from protocol.runtime.files import write_atomically
 from protocol.runtime.stored import read_stored, write_stored
 from protocol.runtime.tasks import off_loop
@@ -29,6 +30,7 @@ class FileStore:
 
     def __init__(self, state_file: Path, enrolled_file: Path) -> None:
         self.state_file, self.enrolled_file = state_file, enrolled_file
+        self.energy: Shelf = FileShelf(state_file)
         self._mark: tuple[int, int, int] | None = None  # of the enrolled file as last read
 
     async def campaign(self, candidate: Replica) -> State:

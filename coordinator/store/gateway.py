@@ -43,14 +43,16 @@ class Gateway:
 
     def get(self, name: str) -> Request:
         """The operation that reads one key; or if the name ends in a slash, every key under it."""
-        end = {"range_end": self._key(f"{name[:-1]}0")} if name.endswith("/") else {}
-        return {"request_range": {"key": self._key(name), **end}}
+        return {"request_range": self._range(name)}
 
     def put(self, name: str, value: bytes, lease: int = 0) -> Request:
         return {"request_put": {"key": self._key(name), "value": _text(value), "lease": str(lease)}}
 
     def delete(self, name: str) -> Request:
         return {"request_delete_range": {"key": self._key(name)}}
+
+    def delete_under(self, folder: str) -> Request:
+        return {"request_delete_range": self._range(folder)}
 
     def unchanged(self, name: str, modified: int) -> Request:
         """The condition that a key was last changed at that revision; or with 0, that it is absent."""
@@ -127,6 +129,10 @@ class Gateway:
             error = answer.get("error", answer)
             raise ValueError(error.get("message", "not an etcd") if isinstance(error, dict) else error)
         return dict(answer)
+
+    def _range(self, name: str) -> Request:
+        end = {"range_end": self._key(f"{name[:-1]}0")} if name.endswith("/") else {}
+        return {"key": self._key(name), **end}
 
     def _key(self, name: str) -> str:
         return _text(self._prefix + name.encode())

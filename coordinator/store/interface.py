@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from coordinator.membership.invitations import Invitations
 from coordinator.store.state import State
+from protocol.energy.keeper import Shelf
 from protocol.errors import FogwardError
 
 Enrolled = dict[str, bytes]  # public keys by name
@@ -29,6 +30,7 @@ class Store(Protocol):
 
     kind: str
     overlap_seconds: float  # for which `confirm` lets a leader go on; 0 where there is only ever one
+    energy: Shelf  # for the account, which only a leader may write
 
     async def campaign(self, candidate: Replica) -> State | Replica:
         """Try once to lead. Gives the state, with a new epoch that is already stored; or who leads."""
