@@ -26,6 +26,7 @@ COMMANDS = {
     "enrol": "membership:enrol",
     "revoke": "membership:revoke",
     "status": "status:status",
+    "energy": "energy:energy",
     "simulate": "simulate:simulate",
     "loadtest": "loadtest:loadtest",
     "demo": "demo:demo",

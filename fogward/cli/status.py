@@ -14,12 +14,15 @@ from typing import Any
 import click
 from rich.console import Console
 
+from fogward.cli.energy import amount
 from fogward.cli.output import deliver, json_option
 from protocol.errors import FogwardError, InputError
+from protocol.names import DEFAULT
 from protocol.traffic import CAUSES, NOTABLE_ERRORS
 
 TIMEOUT_SECONDS = 10
 SHOWN = 10  # names in a list, and events
+RESTING = {"asleep": "asleep", "stopping": "going to sleep", "waking": "waking", "failed": "failed to wake"}
 
 
 @click.command(short_help="Show how a running cluster is doing.")
@@ -45,7 +48,7 @@ def status(url: str | None, config: Path | None, token_file: Path | None, json_t
     token = None
     if config is not None:
         settings = read_config(config).http
-        url = url or settings.listen.replace("0.0.0.0:", "127.0.0.1:").replace("[::]:", "[::1]:")
+        url = url or own_address(settings.listen)
         token = settings.token(config.parent)
     token = read_token(token_file) if token_file else token
     document = _fetch(url or "127.0.0.1:8080", token)
@@ -67,18 +70,32 @@ def _leader_within_reach(document: dict[str, Any]) -> str | None:
     return str(leader["http"])
 
 
+def own_address(listen: str) -> str:
+    return listen.replace("0.0.0.0:", "127.0.0.1:").replace("[::]:", "[::1]:")
+
+
 def _fetch(url: str, token: str | None) -> dict[str, Any]:
-    """Straight to the host named, so that no proxy or redirect can be handed the token."""
+    url = url if "://" in url else f"http://{url}"
+    if "epoch" not in (document := fetch(url, "/v1/status", token)):
+        raise FogwardError(f"{url} is not a coordinator's API; give the address of listen in its [http]")
+    return document
+
+
+def fetch(url: str, route: str, token: str | None, seconds: float = TIMEOUT_SECONDS) -> dict[str, Any]:
+    """Straight to the host named, so that no proxy or redirect can be handed the token.
+
+    It is empty if the answer is no JSON object.
+    """
     url = url if "://" in url else f"http://{url}"
     try:
         parts = urllib.parse.urlsplit(url)
         kind = {"http": http.client.HTTPConnection, "https": http.client.HTTPSConnection}[parts.scheme]
-        connection = kind(parts.netloc, timeout=TIMEOUT_SECONDS)
+        connection = kind(parts.netloc, timeout=seconds)
     except (KeyError, ValueError, http.client.InvalidURL):
         raise InputError(f"{url!r} is not a URL such as http://127.0.0.1:8080") from None
     try:
         headers = {"Authorization": f"Bearer {token}"} if token else {}
-        connection.request("GET", f"{parts.path.rstrip('/')}/v1/status", headers=headers)
+        connection.request("GET", f"{parts.path.rstrip('/')}{route}", headers=headers)
         response = connection.getresponse()
         if response.status == 401:
             raise FogwardError(f"{url} wants {'another' if token else 'a'} token; give it with --token-file")
@@ -89,9 +106,7 @@ def _fetch(url: str, token: str | None) -> dict[str, Any]:
         document = None
     finally:
         connection.close()
-    if not isinstance(document, dict) or "epoch" not in document:
-        raise FogwardError(f"{url} is not a coordinator's API; give the address of listen in its [http]")
-    return document
+    return document if isinstance(document, dict) else {}
 
 
 def _show_traffic(console: Console, traffic: dict[str, Any]) -> None:
@@ -150,6 +165,26 @@ def _faults(site: dict[str, Any]) -> Iterator[str]:
             yield f"{state}: {', '.join(site[state])}"
 
 
+def _show_energy(console: Console, energy: dict[str, Any]) -> None:
+    if energy["kwh"] is not None:
+        now = "no figure now" if energy["watts"] is None else f"{energy['watts']:,.1f} W now"
+        parts = [now, f"{amount(energy['kwh'])} used"]
+        if saved := energy["saved_kwh"]:
+            share = f" ({abs(saved) / energy['always_on_kwh']:.0%})" if energy["always_on_kwh"] else ""
+            parts.append(f"about {amount(abs(saved))} {'saved' if saved > 0 else 'lost'}{share}")
+        if (would := energy["would_save_kwh"]) is not None:
+            parts.append(f"routing would have {'saved' if would >= 0 else 'cost'} {amount(abs(would))}")
+        console.print(f"Energy: {', '.join(parts)}", style="bold")
+    if energy["error"]:
+        console.print(f"Energy account: {energy['error']}", style="bold red")
+
+
+def _show_names(console: Console, states: dict[str, str]) -> None:
+    for state, count in Counter(states.values()).most_common():
+        names = [name for name in states if states[name] == state]
+        console.print(f"  {count} {state}: {', '.join(names[:SHOWN])}{', ...' if count > SHOWN else ''}")
+
+
 def _show(console: Console, document: dict[str, Any]) -> None:
     plan, states = document["plan"], {name: node["state"] for name, node in document["nodes"].items()}
     store, leader = document.get("store", {}), document.get("leader")
@@ -165,6 +200,10 @@ def _show(console: Console, document: dict[str, Any]) -> None:
         console.print(f"Leader: {leader['host']}, at http://{leader['http']}")
     if (traffic := document.get("traffic")) and traffic["reporting"]:
         _show_traffic(console, traffic)
+    if energy := document.get("energy"):
+        _show_energy(console, energy)
+    elif document["privacy"] == "sealed":
+        console.print("Energy is sealed: ask each node, with `fogward energy`")
     if plan is None or not plan["node_count"]:
         console.print("No plan yet: the coordinator is waiting for nodes.", style="bold")
     else:
@@ -177,9 +216,14 @@ def _show(console: Console, document: dict[str, Any]) -> None:
         mean = f"{rate:,.0f} requests/s at a mean of {delay:.4g} ms, without the users' round trips"
         console.print(f"  {mean if rate >= 0.5 else 'for under one request a second'}")
     console.print(f"Nodes: {len(states)} enrolled, at {document['privacy']} privacy", style="bold")
-    for state, count in Counter(states.values()).most_common():
-        names = [name for name in states if states[name] == state]
-        console.print(f"  {count} {state}: {', '.join(names[:SHOWN])}{', ...' if count > SHOWN else ''}")
+    _show_names(console, states)
+    resting = {
+        name if service == DEFAULT else f"{name} ({service})": RESTING[state]
+        for name, node in document["nodes"].items()
+        for service, state in node.get("sleep", {}).items()
+        if state in RESTING
+    }
+    _show_names(console, resting)
     for fault in document["refused"][:SHOWN]:
         console.print(f"  refused from {fault['node']}: {fault['count']} {fault['reason']}")
     if document["events"]:
