@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import random
 import uuid
 
 import msgspec
@@ -14,6 +15,8 @@ from coordinator.store.gateway import Gateway
 from coordinator.store.interface import Deposed, Replica
 from coordinator.store.settings import EtcdSettings
 from coordinator.store.state import State
+from protocol.energy.keeper import Keeper, read_ledger
+from protocol.energy.usage import Usage
 from protocol.errors import FogwardError, InputError
 from tests.daemons import free_port
 from tests.etcd import Etcd
@@ -131,3 +134,31 @@ async def test_a_fault_of_tls_is_named(connect, changes, words):
 
 async def test_the_key_may_be_a_file_of_its_own(connect):
     assert await connect(certificate="client.crt", key="client.key").poll_enrolled() == {}
+
+
+async def test_an_account_too_long_for_one_request_passes_to_the_next_leader_alone(connect):
+    old, new, large = connect(), connect(), random.Random(1).randbytes(2_000_000)
+    await old.campaign(A)
+    assert await old.energy.read() is None
+    await old.energy.write(large)
+    assert await new.energy.read() == large
+    await old.energy.write(b"small")
+    assert len((await old.gateway.read("energy/"))[0]) == 1
+    ((leader,),) = await new.gateway.read("leader")
+    await new.gateway.revoke(leader.lease)
+    await new.campaign(B)
+    with pytest.raises(Deposed):
+        await old.energy.write(b"late")
+    assert await new.energy.read() == b"small"
+
+
+async def test_a_damaged_account_is_set_aside_with_its_parts(connect):
+    store = connect()
+    await store.campaign(A)
+    etcd, keeper = store.gateway, Keeper(store.energy)
+    await etcd.transact([], [etcd.put("energy", b"one"), etcd.put("energy/one/0", b"junk")])
+    await keeper.open()
+    keeper.ledger.add(Usage(1, 50, 50), 1, 1e9)
+    await keeper.save()
+    assert await read_ledger(store.energy) == keeper.ledger
+    assert (await etcd.read("energy/one/0"))[0][0].value == b"junk"
