@@ -7,7 +7,7 @@ import re
 import socket
 import stat
 import tempfile
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -16,12 +16,15 @@ import zmq
 
 from fognode.config.cloud import NOT_LET_IN
 from fognode.config.configuration import Configuration, read_configuration
+from fognode.config.meter import MeterSetting
 from fognode.config.node import NodeConfig
 from fognode.config.proxy import Pool, ProxiedService, StaticConfig
 from fognode.connection.uplink import Connections, uplink_of
 from fognode.discovery.addresses import round_trip_ms
 from fognode.discovery.agent import advertised, with_found_links
 from fognode.discovery.folder import Folder
+from fognode.energy.meters import meter_of
+from fognode.energy.meters.glance import watts_now
 from fognode.haproxy import names
 from fognode.haproxy.render import refusals
 from fognode.haproxy.render.configuration import configuration
@@ -76,8 +79,16 @@ async def check_site(path: Path) -> list[Finding]:
         if node.discovery is not None:
             trials["advertise"] = _advertised(node, running)
     findings += await asyncio.gather(*(_attempt(subject, trial) for subject, trial in trials.items()))
+    asleep = await _asleep(config)
+    findings += await asyncio.gather(
+        *(
+            _meter(name, own.values.power_meter, path.parent, name in asleep)
+            for name, own in config.services.items()
+            if own.values.power_meter is not None
+        )
+    )
     if static is not None:
-        findings += await _all_destinations(static) + _cautions(config, static) + _deadlines(config)
+        findings += await _all_destinations(static, asleep) + _cautions(config, static) + _deadlines(config)
     return findings
 
 
@@ -158,11 +169,52 @@ async def _advertised(config: NodeConfig, running: bool) -> str:
     return f"neighbours are sent to {address}"
 
 
-async def _all_destinations(site: StaticConfig) -> list[Finding]:
+async def _asleep(config: Configuration) -> set[str]:
+    """The services that have on_sleep, and whose server the node has shut in the running proxy."""
+    if (static := config.proxy) is None:
+        return set()
+    try:
+        answer = await process.ask(static.directory / names.SOCKET_NAME, f"show map {names.MAP_NAME}")
+    except process.ProxyError:
+        return set()
+    entries = {line.partition(" ")[2] for line in answer.splitlines()}  # each follows its address in memory
+    return {
+        ns.service.name
+        for ns in names.namespaces(static)
+        if config.services[ns.service.name].values.on_sleep
+        and f"{ns.prefix}observing 0" in entries
+        and f"{ns.prefix}open 1" not in entries
+    }
+
+
+def _excused(found: Finding) -> Finding:
+    """The proxy knows that a server is shut, and only the node knows why."""
+    if found.verdict != "failed":
+        return found
+    fault = found.text.partition(";")[0]  # without its advice
+    text = f"the server is asleep, unless the node's log tells of a failure. For now, {fault}"
+    return Finding(found.subject, "warning", text)
+
+
+async def _meter(service: str, setting: MeterSetting, folder: Path, is_asleep: bool) -> Finding:
+    async def tried() -> str:
+        async with contextlib.aclosing(meter_of(setting, folder)) as meter:
+            watts = await watts_now(meter)
+        if watts < 0:
+            raise FogwardError(f"{meter} reads {watts:,.1f} W; if it has a clamp, turn that round")
+        return f"{meter} reads {watts:,.1f} W"
+
+    found = await _attempt(about_service(service, "power_meter"), tried())
+    return _excused(found) if is_asleep else found  # an exporter sleeps with its host
+
+
+async def _all_destinations(site: StaticConfig, asleep: Collection[str]) -> list[Finding]:
     """Those of each service. They share the links, which are named once."""
     findings: dict[object, Finding] = {}
     for own in site.services:
         for place, found in enumerate(await _destinations(site, own)):
+            if found.subject == "proxy.service" and own.name in asleep:
+                found = _excused(found)
             if found.subject.startswith("proxy."):
                 findings[own.name, place] = found._replace(subject=about_service(own.name, found.subject))
             else:

@@ -18,7 +18,7 @@ _STYLES = {"ok": "green", "warning": "yellow", "failed": "bold red"}
 @config_option
 @json_option
 def check(config: Path, json_target: str | None) -> None:
-    """Try node.toml and every address in it. It changes nothing, and is safe while the site runs.
+    """Try node.toml, and every address and meter in it. It changes nothing, and is safe while the site runs.
 
     The exit status is 1 if anything fails, and 2 if the settings cannot be read.
 

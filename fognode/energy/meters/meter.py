@@ -29,7 +29,7 @@ class Meter(ABC):
             async with asyncio.timeout(READ_SECONDS):
                 reading = await self._read()
         except TimeoutError:
-            fault = f"gave no reading within {READ_SECONDS:g} s; check that it is on, and answers this host"
+            fault = f"gave no reading within {READ_SECONDS:g} s; try it by hand, from this host"
         except MeterError as error:
             fault = str(error)
         else:

@@ -11,7 +11,10 @@ URLS = (
     "end the URL with /rpc/Switch.GetStatus?id=0 for a Shelly, /meter/0 for a first-generation one, "
     "/cm?cmnd=Status%208 for Tasmota, or #METRIC for a Prometheus page"
 )
-LOGIN = "give it as http://admin:PASSWORD@HOST/..., with any # in it as %23, / as %2F and ? as %3F"
+LOGIN = (
+    "its password is missing or wrong, so begin the URL with http://admin:PASSWORD@, "
+    "or for Tasmota end it with &user=admin&password=PASSWORD"
+)
 
 
 def plug_reading(body: bytes) -> Reading:
@@ -22,7 +25,7 @@ def plug_reading(body: bytes) -> Reading:
     if not isinstance(status, dict):
         status = {}
     if "WARNING" in status and "password" in str(status["WARNING"]):  # an old Tasmota's 401
-        raise MeterError("needs its password; add &user=admin&password=PASSWORD to the URL")
+        raise MeterError(f"refuses to answer; {LOGIN}")
     channels = _tasmota(status) or _shelly(status)
     if not channels:
         raise MeterError(f"answers with no power in it; check that this model measures power, and {URLS}")

@@ -10,12 +10,12 @@ from prometheus_client.samples import Sample
 from fognode.energy.meters.meter import WATT_HOUR, MeterError
 from fognode.model.draw import Reading
 
-MOST_SERIES = 5000  # of one metric; a host has a few, and parsing these many takes a tenth of a second
+MOST_SERIES = 1000  # of one metric. A host has a few, and each takes about 45 µs to parse
 SUGGESTIONS = 6
 
 _PREFIXES = {"": 1.0, "kilo": 1e3, "milli": 1e-3, "micro": 1e-6}
 _UNIT = re.compile(r"[_:](kilo|milli|micro|)(watts?_?hour|watt|joule)s?(?![a-z])")
-# NVIDIA's names have no unit in them. These are from the comments in dcgm_fields.h.
+# NVIDIA's names have no unit in them. These are from dcgm-exporter's own list of counters.
 _DCGM = {
     "DCGM_FI_DEV_POWER_USAGE": "_watts",
     "DCGM_FI_DEV_POWER_USAGE_INSTANT": "_watts",

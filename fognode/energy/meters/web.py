@@ -72,7 +72,7 @@ async def _body(answer: aiohttp.ClientResponse, most_bytes: int) -> bytes:
 
 def _advice(status: int) -> str:
     if status in (401, 403):
-        return f"its password is missing or wrong, so {LOGIN}"
+        return LOGIN
     if 300 <= status < 400:
         return "a redirect is not followed, so give the URL that it leads to"
     return URLS if status == 404 else "check the URL, with any id in it, and the meter's own log"
