@@ -7,10 +7,11 @@ from typing import Any
 from msgspec import Struct, structs
 
 from fognode.config.matching import Match, never_matched
+from fognode.config.meter import MeterSetting
 from fognode.config.node import Link, MaskPeer, NodeConfig, read_config
 from fognode.config.proxy import ProxyTable, StaticConfig, static_config, with_service
 from fognode.config.services import SITE_WIDE, ServiceTable
-from fognode.config.stated import FIRST_GUESSES, Stated
+from fognode.config.stated import FIRST_GUESSES, POWER_FIGURES, Stated
 from fognode.model.profile import NO_LINK_MS, Profile
 from fognode.model.site import Site
 from protocol.errors import InputError
@@ -21,6 +22,12 @@ from protocol.names import DEFAULT, about_service
 class ServiceSettings:
     values: NodeConfig  # node.toml as it would be if this service were all that the site had
     stated: Stated
+
+    @property
+    def meter(self) -> MeterSetting | None:
+        """The one that is read for it."""
+        has_own = self.stated.site.service_rate and not self.stated.shares_meter
+        return self.values.power_meter if has_own else None
 
 
 @dataclass(frozen=True)
@@ -51,12 +58,21 @@ def resolve(node: NodeConfig, path: Path) -> Configuration:
         if node.proxy
         else None
     )
+    readers: dict[MeterSetting, str] = {}  # the service that each meter is read for
+    warnings = _warnings(tables) if proxy else []
     for table in tables:
         try:
             values = _values(node, table)
         except ValueError as error:
             raise InputError(f"{path}: {about_service(table.name, str(error))}") from None
         stated = _stated(values, table)
+        meter = values.power_meter if stated.site.service_rate else None
+        if meter and (reader := readers.setdefault(meter, table.name)) != table.name:
+            stated = replace(stated, shares_meter=True)
+            warnings.append(
+                f"the services {reader!r} and {table.name!r} have the same power_meter; it is read and "
+                f"counted once, for {reader!r}, and nothing is learned from it for {table.name!r}"
+            )
         if proxy and values.proxy:
             deadline_ms = values.proxy.deadline_ms
             classes = [(each.match, each.demand(stated.has_cloud, deadline_ms)) for each in table.all_classes]
@@ -72,7 +88,7 @@ def resolve(node: NodeConfig, path: Path) -> Configuration:
     # On the wire every node has the default service, as the first release had no other.
     if DEFAULT not in profiles:
         profiles[DEFAULT] = _profile(node, _stated(node, ServiceTable(name=DEFAULT)), True).idle()
-    return Configuration(path, node, services, profiles, proxy, _warnings(tables) if proxy else [])
+    return Configuration(path, node, services, profiles, proxy, warnings)
 
 
 def _tables(node: NodeConfig) -> list[ServiceTable]:
@@ -109,7 +125,8 @@ def _stated(node: NodeConfig, table: ServiceTable) -> Stated:
     has_service, has_cloud = (
         not node.proxy or bool(getattr(node.proxy, key)) for key in ("service", "cloud")
     )
-    values |= guesses
+    unstated = [key for key in POWER_FIGURES if values[key] is None]
+    values |= guesses | dict.fromkeys(unstated, 0.0)
     if not has_service:
         values["service_rate"] = 0.0
     if not has_cloud:  # a refusal takes its place, which is free, and whose cost follows the service's time
@@ -129,6 +146,7 @@ def _stated(node: NodeConfig, table: ServiceTable) -> Stated:
         demands=tuple(own.demand(has_cloud, deadline_ms) for own in classes),
         unknown_classes=frozenset(own.name for own in classes if own.arrival_rate is None),
         link_prices={link.node: link.price for link in node.links if link.price},
+        unknown_power=frozenset(unstated if node.power_meter else ()),
     )
 
 
@@ -136,7 +154,9 @@ def _profile(node: NodeConfig, stated: Stated, takes_work: bool) -> Profile:
     pinned: list[Link | MaskPeer] = [*node.links, *node.mask_peers]
     senders = [link for link in node.links if link.direction != "out" and takes_work]
     return Profile(
-        site=stated.site,
+        site=structs.replace(stated.site, can_sleep=False)
+        if "static_w" in stated.unknown_power
+        else stated.site,
         sources={link.node: NO_LINK_MS if link.rtt_ms is None else link.rtt_ms for link in senders},
         demands=stated.demands,
         has_cloud=stated.has_cloud,

@@ -1,14 +1,16 @@
 """node.toml. The site's values are top-level keys, named as the columns of nodes.csv are."""
 
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from fognode.config.meter import meter_fault
 from fognode.config.proxy import ProxyTable
-from fognode.config.services import Command, ServiceTable, Span, Url, check_names
-from fognode.model.site import Gain, Milliseconds, Price, Rate, Site, Workers
+from fognode.config.services import Command, PowerMeter, ServiceTable, Span, Url, check_names
+from fognode.model.site import Gain, Joules, Milliseconds, Price, Rate, Site, Watts, Workers
 from protocol.errors import InputError
 from protocol.joining import MOST_CHOSEN
 from protocol.keys import KeyText
@@ -19,6 +21,10 @@ from protocol.runtime.settings import Address, Addresses, FileName, Http, Log, r
 CONFIG_FORMAT = 1
 
 _REQUIRED_WITHOUT_PROXY = ("arrival_rate", "service_rate", "cloud_rtt_ms")
+# An error quotes a line or a value, and a meter's command may have a password anywhere in it.
+_QUOTED_METER = re.compile(
+    r"""(?s)(?<=power_meter is )[{\[].*(?=; give )|(?<=['"]power_meter)\s*=.*(?=['"])"""
+)
 
 
 class Link(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -55,6 +61,11 @@ class NodeConfig(Site, frozen=True, kw_only=True):
     cloud_rtt_ms: Milliseconds | None = None  # type: ignore[assignment]
     workers: Workers | None = None  # type: ignore[assignment]
     batch_gain: Gain | None = None  # type: ignore[assignment]
+    # And a node with a meter learns these.
+    static_w: Watts | None = None  # type: ignore[assignment]
+    dynamic_j: Joules | None = None  # type: ignore[assignment]
+    sleep_w: Watts | None = None  # type: ignore[assignment]
+    power_meter: PowerMeter | None = None
     coordinator: Address | Addresses
     coordinator_key: KeyText
     secret_key_file: FileName = "node.key"
@@ -84,6 +95,8 @@ class NodeConfig(Site, frozen=True, kw_only=True):
         for key in _REQUIRED_WITHOUT_PROXY if self.has_default else ():
             if getattr(self, key) is None and self.proxy is None:
                 raise ValueError(f"{key} is missing; give it, or add a [proxy] table so that it is measured")
+        if self.power_meter is not None and (fault := meter_fault(self.power_meter)):
+            raise ValueError(fault)
         for key, command in (("on_sleep", self.on_sleep), ("on_wake", self.on_wake)):
             if command is None and (self.on_sleep or self.on_wake):
                 raise ValueError(f"{key} is missing; give both on_sleep and on_wake, or neither")
@@ -156,7 +169,10 @@ class NodeConfig(Site, frozen=True, kw_only=True):
 
 
 def read_config(path: Path) -> NodeConfig:
-    values = read_toml(path, CONFIG_FORMAT)
-    if "listen" in values and not values.keys() & {"id", "coordinator"}:
-        raise InputError(f"{path} holds a coordinator's settings; give a site's node.toml")
-    return settings_of(values, NodeConfig, path)
+    try:
+        values = read_toml(path, CONFIG_FORMAT)
+        if "listen" in values and not values.keys() & {"id", "coordinator"}:
+            raise InputError(f"{path} holds a coordinator's settings; give a site's node.toml")
+        return settings_of(values, NodeConfig, path)
+    except InputError as error:
+        raise InputError(_QUOTED_METER.sub("***", str(error))) from None

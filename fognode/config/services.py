@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from msgspec import Meta, Struct, defstruct, structs
 
 from fognode.config.matching import ClassTable, Hosts, Match, PathPrefix
+from fognode.config.meter import meter_fault
 from fognode.config.proxy import ProxyTable
 from fognode.model.site import Site
 from protocol.names import DEFAULT, MAX_CLASSES, name_fault
@@ -18,6 +19,9 @@ Command = Annotated[
 Url = Annotated[
     str,
     Meta(pattern=r"\Ahttps?://[^\s/]+\S*\Z", description='a URL, such as "http://127.0.0.1:8000/healthz"'),
+]
+PowerMeter = Annotated[
+    str | tuple[Argument, ...], Meta(description='a URL, "rapl", "nvidia", or a command as a list')
 ]
 Span = Annotated[float, Meta(ge=1, le=86_400, description="seconds, from 1 to 86400, such as 120")]
 
@@ -59,6 +63,7 @@ class ServiceTable(_Borrowed, frozen=True, kw_only=True, forbid_unknown_fields=T
     name: str
     hosts: Hosts = ()
     path_prefix: PathPrefix | None = None
+    power_meter: PowerMeter | None = None
     on_sleep: Command | None = None
     on_wake: Command | None = None
     health_url: Url | None = None
@@ -69,6 +74,8 @@ class ServiceTable(_Borrowed, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     def __post_init__(self) -> None:
         check_names("service", [self.name])
+        if self.power_meter is not None and (fault := meter_fault(self.power_meter)):
+            raise ValueError(fault)
         check_names("class", [own.name for own in self.all_classes])
         if len(self.all_classes) > MAX_CLASSES:
             raise ValueError(

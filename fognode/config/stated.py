@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from fognode.model.demand import Demand
-from fognode.model.measurements import Destination
+from fognode.model.measurements import Destination, Tier
 from fognode.model.site import Site
 
 # What stands in for each value that may be left out, until it is learned. The rate is that of each worker.
@@ -14,6 +14,7 @@ FIRST_GUESSES = {
     "batch_gain": 1.0,
     "cloud_rtt_ms": 100.0,
 }
+POWER_FIGURES = ("static_w", "dynamic_j", "sleep_w")  # 0 if they are left out, unless there is a meter
 
 
 @dataclass(frozen=True)
@@ -32,3 +33,9 @@ class Stated:
     demands: tuple[Demand, ...] = ()  # its classes, of which the last takes every request that is left
     unknown_classes: frozenset[str] = frozenset()  # those whose rate is to be measured
     link_prices: dict[str, float] = field(default_factory=dict)
+    unknown_power: frozenset[str] = frozenset()  # the figures that are left to a meter
+    shares_meter: bool = False  # with an earlier service, which counts the energy of both
+
+    @property
+    def server_address(self) -> tuple[str, ...]:
+        return self.addresses.get(Tier.LOCAL, ())

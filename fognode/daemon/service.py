@@ -12,6 +12,8 @@ from fognode.connection.shell import ServiceShell
 from fognode.control.routes import Routes
 from fognode.energy.controller import Situation, SleepController, sleep_settings
 from fognode.energy.farewell import Farewell
+from fognode.energy.machine import State
+from fognode.energy.power import ServerPower
 from fognode.model.deadlines import LateLinks, never_idle, timely_class, timely_site
 from fognode.model.limits import limit_warnings
 from fognode.model.measurements import Sample, Stats, Tier
@@ -19,6 +21,7 @@ from fognode.model.power import may_sleep
 from fognode.routing.sampling import MOST_SAMPLES
 from fognode.routing.state import RoutingState
 from fognode.storage import learned
+from fognode.storage.power import PowerFile
 from fognode.telemetry.events import Events
 from protocol.errors import FogwardError
 from protocol.runtime.tasks import run_in_background
@@ -37,7 +40,11 @@ class Service:
         self.farewell, self._live_sessions = Farewell(), 0
         self._late_links = LateLinks()
         settings = sleep_settings(config.services[name].values, config.path.parent, self._proxy_health)
-        self.sleep = SleepController(settings, self._situation, self._tell_planner) if settings else None
+        self.sleep = SleepController(settings, self._situation, self._after_switch) if settings else None
+        self.power = ServerPower(name, self.state, self._sleep_state, self._planned_load, self._tell_planner)
+        self._power_file = PowerFile(config.state_file, name, self.state)
+        self.power.configure(config.services[name], config.path.parent)
+        self._power_file.recall()
         self.configure(config)
 
     @property
@@ -47,6 +54,8 @@ class Service:
     def start(self, stack: AsyncExitStack) -> None:
         stack.push_async_callback(self._remember)
         run_in_background(stack, self._keep_remembering())
+        self._power_file.start(stack)
+        self.power.start(stack)
         if self.sleep is not None:
             self.sleep.start(stack)
 
@@ -59,6 +68,7 @@ class Service:
     def configure(self, config: Configuration) -> None:
         own, self._profile = config.services[self.name], config.profiles[self.name]
         self.state.restate(own.stated, now())
+        self.power.configure(own, config.path.parent)
         if self.sleep and (settings := sleep_settings(own.values, config.path.parent, self._proxy_health)):
             self.sleep.reconfigure(settings)
             if not own.values.can_sleep:
@@ -81,8 +91,10 @@ class Service:
 
     def take_sample(self, sample: Sample) -> None:
         self._samples += 1
-        if self._samples <= MOST_SAMPLES and self.state.take(sample, now()):
-            self._changed.set()
+        if self._samples <= MOST_SAMPLES:
+            if self.state.take(sample, now()):
+                self._changed.set()
+            self.power.take_sample(sample)
 
     def take_stats(self, stats: Stats | None, live_sessions: int = 0) -> None:
         state, self._samples, self._live_sessions = self.state, 0, live_sessions
@@ -90,14 +102,25 @@ class Service:
         may_be_asleep = state.stated.site.can_sleep if self.sleep is None else not self.sleep.machine.running
         self.follow_plan()
         state.read(stats, now(), state.is_drained or (may_be_asleep and not state.is_observing))
+        self.power.take_stats(stats)
         self._read.set()
         self._read.clear()
         self._events.after_reading(state)
         self._tell_planner()
 
+    def _sleep_state(self) -> State:
+        return self.sleep.machine.state if self.sleep else "awake"
+
+    def _planned_load(self) -> float:
+        return self.routes.local + sum(self.routes.inflow.values())
+
+    def _after_switch(self) -> None:
+        self.power.observe()
+        self._tell_planner()
+
     def _see_to_sessions(self) -> None:
         """A server that is shut for any other reason than a drain or a sleep keeps them while it is up."""
-        sleep, farewell = self.sleep.machine.state if self.sleep else "awake", self.farewell
+        sleep, farewell = self._sleep_state(), self.farewell
         is_gone, was_waiting = sleep in ("stopping", "asleep", "waking", "failed"), farewell.awaited > 0
         is_leaving = self.state.is_drained or sleep == "draining" or is_gone
         farewell.update(is_leaving, 0 if is_gone else self._live_sessions, now())

@@ -6,6 +6,7 @@ from msgspec import structs
 
 from fognode.config.stated import Stated
 from fognode.estimation.estimate import ServerModel
+from fognode.estimation.power_model import PowerEstimator
 from fognode.estimation.rates import RateEstimator
 from fognode.estimation.served import ServedEstimator
 from fognode.model.demand import REFUSAL_MS, Demand
@@ -26,12 +27,13 @@ class SiteEstimator(ServedEstimator):
 
     def __init__(self, stated: Stated) -> None:
         self._stated = stated
-        self.arrivals = RateEstimator()
+        self.arrivals, self.power = RateEstimator(), PowerEstimator(stated)
         self._class_arrivals: defaultdict[str, RateEstimator] = defaultdict(RateEstimator)
         super().__init__(*_stated_size(stated))
 
     def restate(self, stated: Stated) -> None:
         self._stated = stated
+        self.power.restate(stated)
         self.state_size(*_stated_size(stated))
 
     def _forget_size(self) -> None:
@@ -94,7 +96,7 @@ class SiteEstimator(ServedEstimator):
         self.planned_model, self._planned_at = model, now
 
     def _with(self, model: ServerModel | None) -> Site:
-        site, unknown = self._stated.site, self._stated.unknown
+        site, unknown = self.power.applied_to(self._stated.site), self._stated.unknown
         if "arrival_rate" in unknown and self.arrivals.value is not None:
             site = structs.replace(site, arrival_rate=self.arrivals.value)
         if model is None or not unknown & {"service_rate", "workers"}:

@@ -1,6 +1,7 @@
 """What a node has learned, as /v1/model and /metrics serve it. It is private to the site."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 from msgspec import Struct
 from prometheus_client.core import GaugeMetricFamily, Metric
@@ -46,6 +47,26 @@ class DestinationView(Struct, kw_only=True):
     turns_down: dict[str, int] = {}  # the kinds that it is barred from, with the status that it gave
 
 
+class FigureView(Struct, kw_only=True):
+    value: float | None  # null until it is known
+    error: float | None  # one standard error, of one that is learned
+    source: Literal["stated", "learned", "guess", "unknown"]
+
+
+class PowerView(Struct, kw_only=True):
+    """The latest figures. The planner's follow them when they really change."""
+
+    meter: str | None  # with no password
+    fault: str | None  # of the meter
+    watts: float | None
+    static_w: FigureView
+    dynamic_j: FigureView
+    sleep_w: FigureView
+    seconds: int  # of readings that the fit rests on
+    wake_seconds: float | None
+    wake_j: float | None  # of a stop and a wake together, above the sleeping draw
+
+
 class ModelView(Struct, kw_only=True):
     format: int = 1
     sharing: Sharing
@@ -55,6 +76,7 @@ class ModelView(Struct, kw_only=True):
     cloud: DestinationView | None
     neighbours: dict[str, DestinationView]
     uplink_bytes_per_second: float | None  # null while no limit shows
+    power: PowerView | None = None  # null with no meter, no figures and no wake
 
 
 DESTINATION_STATES = ("up", "ejected", "closed", "down")
@@ -70,6 +92,34 @@ def model_view(state: RoutingState, now: float) -> ModelView:
         cloud=views.get(Tier.CLOUD),
         neighbours={name: view for name, view in views.items() if isinstance(name, str)},
         uplink_bytes_per_second=1 / state.bandwidth.uplink if state.bandwidth.uplink else None,
+        power=_power(state),
+    )
+
+
+def _power(state: RoutingState) -> PowerView | None:
+    model, site = state.own.power, state.stated.site
+    figures, line, cycle = model.figures, model.line, model.cycle
+    if not (model.meter or site.static_w or site.dynamic_j or cycle.wake_seconds):
+        return None
+
+    def figure(key: str, error: float | None) -> FigureView:
+        value = getattr(figures, key)
+        if key not in state.stated.unknown_power:
+            return FigureView(value=value, error=None, source="stated")
+        if value is None:
+            return FigureView(value=None, error=None, source="unknown")
+        return FigureView(value=value, error=error, source="guess" if error is None else "learned")
+
+    return PowerView(
+        meter=model.meter,
+        fault=model.fault,
+        watts=model.watts,
+        static_w=figure("static_w", line.static_error if line else None),
+        dynamic_j=figure("dynamic_j", line.dynamic_error if line else None),
+        sleep_w=figure("sleep_w", None if cycle.sleep_w is None else cycle.sleep_error),
+        seconds=round(model.curve.fit.seconds),
+        wake_seconds=cycle.wake_seconds,
+        wake_j=cycle.wake_j,
     )
 
 
@@ -142,6 +192,8 @@ def model_metrics(model: ModelView) -> Iterator[Metric]:
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"fogward_site_{name}", description, value)
+    if model.power is not None:
+        yield from _power_metrics(model.power)
     if (speed := model.uplink_bytes_per_second) is not None:
         yield GaugeMetricFamily(
             "fogward_site_uplink_bytes_per_second", "How fast bodies leave the site.", speed
@@ -161,3 +213,19 @@ def model_metrics(model: ModelView) -> Iterator[Metric]:
     times = {key: view.time_ms / 1000 for key, view in known.items() if view.time_ms is not None}
     meaning = "The time of a request in the cloud, or the time that a link adds."
     yield labelled(GaugeMetricFamily, "fogward_site_destination_seconds", meaning, labels, times)
+
+
+def _power_metrics(power: PowerView) -> Iterator[Metric]:
+    idle, request, asleep = power.static_w, power.dynamic_j, power.sleep_w
+    for name, description, value in (
+        ("meter_failing", "1 while the power meter is not believed.", power.meter and bool(power.fault)),
+        ("idle_watts", "What the server draws with no work.", idle.value),
+        ("idle_error_watts", "The standard error of the idle draw.", idle.error),
+        ("request_joules", "What a usual request adds.", request.value),
+        ("request_error_joules", "The standard error of a request's energy.", request.error),
+        ("sleep_watts", "What the server draws asleep.", None if asleep.source == "guess" else asleep.value),
+        ("wake_seconds", "The time that a wake takes.", power.wake_seconds),
+        ("wake_joules", "What a stop and a wake draw, above the sleeping draw.", power.wake_j),
+    ):
+        if value is not None:
+            yield GaugeMetricFamily(f"fogward_site_{name}", description, float(value))
