@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from fogward.planning.in_process import solve_services
 from fogward.planning.keyring import write_keyring
 from fogward.planning.problem import Problem
 from fogward.planning.result import Result, Round, as_round, make_result
+from fogward.planning.target import solve_for_target
 from fogward.scenario.model import Scenario
 from protocol.errors import InputError
 from protocol.keys import KeyPair
@@ -36,24 +38,17 @@ def solve(
     """Plan `scenario` in this process.
 
     `options` are those of `fogward run`: algorithm, metric, rho, tolerance, max_rounds, time_limit,
-    model, energy_weight, cost_weight and privacy. `on_round` is called after each round. `transcript` and
-    `keys` are files to write for `fogward audit`. Raises InputError for a bad option.
+    model, target_mean_ms, energy_weight, cost_weight and privacy. `on_round` is called after each round,
+    of each of the solves that a target takes. `transcript` and `keys` are files to write for
+    `fogward audit`. Raises InputError for a bad option.
     """
     problem, chosen = _prepared(scenario, options)
     _check_keys(keys, transcript, chosen)
-    report = _reporter(problem, on_round)
-    if transcript is None and chosen.privacy == "standard":
-        plans, outcome = solve_services(problem, chosen, report)
-        return make_result(problem, chosen, plans, outcome, processes=1)
-    from fogward.planning.in_memory import solve_in_memory
-
-    run = Gathering(problem, report)
-    pairs = {site.id: KeyPair.generate() for site in scenario.sites}
-    with drafted(None if transcript is None else Path(transcript)) as draft:
-        solve_in_memory(scenario, chosen, pairs, run, draft)
-        if keys is not None:
-            write_keyring(Path(keys), pairs)
-    return make_result(problem, chosen, run.plans(), run.outcome(), processes=1)
+    here = partial(_solve_here, on_round=on_round)
+    recorded = partial(here, transcript=transcript, keys=keys)
+    if chosen.target_mean_ms is None:
+        return recorded(problem, chosen)
+    return solve_for_target(problem, chosen, here, None if transcript is None else recorded)
 
 
 def run_cluster(
@@ -69,7 +64,8 @@ def run_cluster(
     """Plan `scenario` on a coordinator process and node processes, over CurveZMQ on loopback.
 
     The nodes share `processes` processes: by default one each, up to 256. `on_join` is told how many
-    nodes have joined. The rest is as for `solve`. Raises FogwardError if a process dies or hangs.
+    nodes have joined. The weight for a target is found in this process, and the nodes then solve at it.
+    The rest is as for `solve`. Raises FogwardError if a process dies or hangs.
     """
     from fogward.planning.cluster.launcher import Launcher
 
@@ -77,13 +73,41 @@ def run_cluster(
     _check_keys(keys, transcript, chosen)
     if processes is not None and (not isinstance(processes, int | np.integer) or processes < 1):
         raise InputError(f"processes is {processes!r}; give a whole number of 1 or more")
-    run = Gathering(problem, _reporter(problem, on_round))
-    launcher = Launcher(scenario, chosen, processes, on_join or (lambda _: None), run)
+
+    def launched(problem: Problem, options: Options) -> Result:
+        run = Gathering(problem, _reporter(problem, on_round))
+        launcher = Launcher(problem.scenario, options, processes, on_join or (lambda _: None), run)
+        with drafted(None if transcript is None else Path(transcript)) as draft:
+            launcher.run(draft)
+            if keys is not None:
+                write_keyring(Path(keys), launcher.keys)
+        return make_result(problem, options, run.plans(), run.outcome(), launcher.processes)
+
+    if chosen.target_mean_ms is None:
+        return launched(problem, chosen)
+    return solve_for_target(problem, chosen, partial(_solve_here, on_round=on_round), launched)
+
+
+def _solve_here(
+    problem: Problem,
+    options: Options,
+    on_round: OnRound | None,
+    transcript: PathLike | None = None,
+    keys: PathLike | None = None,
+) -> Result:
+    report = _reporter(problem, on_round)
+    if transcript is None and options.privacy == "standard":
+        plans, outcome = solve_services(problem, options, report)
+        return make_result(problem, options, plans, outcome, processes=1)
+    from fogward.planning.in_memory import solve_in_memory
+
+    run = Gathering(problem, report)
+    pairs = {name: KeyPair.generate() for name in problem.names}
     with drafted(None if transcript is None else Path(transcript)) as draft:
-        launcher.run(draft)
+        solve_in_memory(problem.scenario, options, pairs, run, draft)
         if keys is not None:
-            write_keyring(Path(keys), launcher.keys)
-    return make_result(problem, chosen, run.plans(), run.outcome(), launcher.processes)
+            write_keyring(Path(keys), pairs)
+    return make_result(problem, options, run.plans(), run.outcome(), processes=1)
 
 
 def _prepared(scenario: Scenario, given: dict[str, Any]) -> tuple[Problem, Options]:

@@ -148,6 +148,14 @@ def _date(unix_time: float) -> str:
 @click.option("--protocol", type=click.Choice(["http", "h2", "grpc"]), help="The service's.  [default: http]")
 @click.option("--health-path", metavar="PATH", help="For health checks of the service.  [default: /]")
 @click.option("--http-listen", metavar="HOST:PORT", help="Serve the node's metrics at this loopback address.")
+@click.option(
+    "--power-meter",
+    metavar="METER",
+    help="A plug's or an exporter's URL, rapl, nvidia, or a command in quotes that prints watts.",
+)
+@click.option("--on-sleep", metavar="COMMAND", help="Powers the server down. In quotes; no shell runs it.")
+@click.option("--on-wake", metavar="COMMAND", help="Powers it up again. With both, the server may sleep.")
+@click.option("--cloud-j", type=float, metavar="JOULES", help="The energy of one request in the cloud.")
 @json_option
 def join(
     token: str | None,
@@ -163,6 +171,10 @@ def join(
     protocol: str | None,
     health_path: str | None,
     http_listen: str | None,
+    power_meter: str | None,
+    on_sleep: str | None,
+    on_wake: str | None,
+    cloud_j: float | None,
     json_target: str | None,
 ) -> None:
     """Make a key in DIR, enrol it with the coordinator that made TOKEN, and write DIR/node.toml.
@@ -170,13 +182,15 @@ def join(
     To keep the token out of the process list, use --token-file or set FOGWARD_JOIN_TOKEN.
 
     \b
-    Example:
+    Examples:
       fogward join "$token" --dir site --id docks --service 127.0.0.1:9000
+      fogward join "$token" --dir site --service 127.0.0.1:9000 --power-meter rapl \\
+          --on-sleep "systemctl stop app" --on-wake "systemctl start app"
     """
     import socket
 
     from fognode.discovery.agent import advertised
-    from fogward.provisioning import joining
+    from fogward.provisioning import energy, joining
     from protocol.joining import Token
     from protocol.runtime.settings import is_loopback, read_text, split_address
 
@@ -200,10 +214,16 @@ def join(
         tables["http"] = {"listen": http_listen}
     logging.getLogger("fognode").disabled = True  # its news of the connection is meant for a daemon's log
     settings = joining.site_settings(invitation, socket.gethostname() if name is None else name, tables)
-    config, address = joining.join(invitation, folder, settings), None
+    settings |= energy.energy_settings(power_meter, on_sleep, on_wake, cloud_j)
+    config, watts = joining.join(invitation, folder, settings)
+    address = None
     with suppress(OSError):
         address = advertised(config)
-    warn(joining.misgivings(config, file))
+    warn([*joining.misgivings(config, file), *energy.missing_programs(settings, folder)])
+    if cloud and cloud_j is None and power_meter:
+        warn(
+            [f"with no --cloud-j, the cloud's energy counts as 0 and draws work there; set cloud_j in {file}"]
+        )
     if not service:
         warn(["with no --service, this site only forwards"])
     if (
@@ -217,6 +237,11 @@ def join(
         console.out(
             f"Joined as {config.id!r}. Users come to {listen}, and neighbours to {address or peer_listen}."
         )
+        if watts is not None:
+            console.out(f"The meter reads {watts:,.1f} W.")
+        if energy.may_hold_password(settings):
+            console.out(f"Only its owner can read {file}, as it may hold a password.")
         console.out(f"Start it with:\n  fogward up --config {shlex.quote(str(file))}")
 
-    deliver({"format": 1, "node": config.id, "config": str(file), "advertise": address}, json_target, show)
+    result = {"format": 1, "node": config.id, "config": str(file), "advertise": address}
+    deliver(result if watts is None else result | {"watts": watts}, json_target, show)

@@ -43,6 +43,9 @@ _config_option = click.option("--config", required=True, metavar="FILE", type=_P
     multiple=True,
     help="For sites with a proxy: leave this value out, so that the node measures it. May be repeated.",
 )
+@click.option(
+    "--target-mean-ms", type=float, metavar="MS", help="Use the least energy that keeps the mean under this."
+)
 @click.option("--force", is_flag=True, help="Replace settings that differ. Keys are always kept.")
 @json_option
 def init(
@@ -55,6 +58,7 @@ def init(
     privacy: "Privacy",
     peer_address: str | None,
     measured: tuple[str, ...],
+    target_mean_ms: float | None,
     force: bool,
     json_target: str | None,
 ) -> None:
@@ -65,9 +69,13 @@ def init(
       fogward init --empty fog --host coordinator.example.net
       fogward init my-city cluster --host coordinator.example.net
     """
+    from coordinator.solver.options import Options
     from fogward.provisioning.folders import provision
     from fogward.scenario.reader import load_scenario
+    from protocol.runtime.validation import validated
 
+    solving = {} if target_mean_ms is None else {"target_mean_ms": target_mean_ms}
+    validated(solving, Options)
     host = host.strip("[]")
     if not re.fullmatch(r"(?a)\w[\w.-]{0,252}|[0-9A-Fa-f.]*:[0-9A-Fa-f.]*:[0-9A-Fa-f:.]*", host):
         raise InputError(f"--host is {host!r}; give a host name or an address, and the port with --port")
@@ -76,7 +84,7 @@ def init(
     if empty:
         if folder is not None or privacy != "standard" or peer_address or measured:
             raise InputError("--empty takes one DIR, and no SCENARIO, --privacy, --peer-address or --measure")
-        _init_empty(scenario_folder, host, port, http_port, force, json_target)
+        _init_empty(scenario_folder, host, port, http_port, solving, force, json_target)
         return
     if folder is None:
         raise InputError("give a SCENARIO and a DIR; or for a network that sites will join, --empty DIR")
@@ -91,6 +99,7 @@ def init(
         privacy=privacy,
         peer_address=peer_address,
         measured=measured,
+        solving=solving,
         force=force,
     )
     hub, nodes = (
@@ -116,12 +125,18 @@ def init(
 
 
 def _init_empty(
-    folder: Path, host: str, port: int, http_port: int, force: bool, json_target: str | None
+    folder: Path,
+    host: str,
+    port: int,
+    http_port: int,
+    solving: dict[str, float],
+    force: bool,
+    json_target: str | None,
 ) -> None:
     from fogward.provisioning.joining import found_network
 
     had_key = (folder / "coordinator/coordinator.key").exists()
-    file = str(found_network(folder, host=host, port=port, http_port=http_port, force=force))
+    file = str(found_network(folder, host=host, port=port, http_port=http_port, solving=solving, force=force))
 
     def show(console: Console) -> None:
         console.out(

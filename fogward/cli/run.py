@@ -38,6 +38,9 @@ STOPPED_SHORT = 3
     "--model", type=click.Choice(["mean", "paper"]), help="paper is the problem as printed.  [default: mean]"
 )
 @click.option(
+    "--target-mean-ms", type=float, metavar="MS", help="Use the least energy that keeps the mean under this."
+)
+@click.option(
     "--energy-weight", type=float, metavar="MS_PER_JOULE", help="What a joule is worth in response time."
 )
 @click.option(
@@ -93,10 +96,11 @@ def run(
       fogward run
       fogward run my-city --tolerance 0.01 --json plan.json
       fogward run my-city --report plan.html
+      fogward run my-city --target-mean-ms 40
     """
     from fogward.api import run_cluster, solve
     from fogward.cli.run_progress import RunProgress
-    from fogward.cli.run_summary import show_summary
+    from fogward.cli.run_summary import show_summary, target_warnings
     from fogward.planning.report import write_report
     from fogward.scenario.generate import generated_city
     from fogward.scenario.reader import load_scenario
@@ -117,6 +121,7 @@ def run(
             result = run_cluster(
                 scenario, processes=processes, on_join=progress.on_join, on_round=progress.on_round, **options
             )
+    warn(target_warnings(result, priced=bool(options["cost_weight"])))
     deliver(result.to_dict(), json_target, lambda console: show_summary(console, scenario, result))
     if report is not None:
         write_report(report, scenario, result, **options)

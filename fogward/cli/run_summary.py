@@ -8,7 +8,7 @@ from rich.table import Table
 
 from coordinator.solver.plan import ClassTotal, class_totals
 from fogward.planning.problem import Problem
-from fogward.planning.result import PoweredNode, Result
+from fogward.planning.result import PoweredNode, Result, Target
 from fogward.scenario.model import Scenario
 
 BUSIEST = 5
@@ -37,12 +37,18 @@ def show_summary(console: Console, scenario: Scenario, result: Result) -> None:
         facts.add_row("In time", f"{result.in_time_share:.1%} of the requests that have a deadline")
     if result.total_w is not None:
         facts.add_row("Energy", _energy(result))
+    if (target := result.target) and target.met and target.always_on_w:
+        facts.add_row("Target", _target(target))
+        facts.add_row("Saved", _saving(result.total_w or 0.0, target.always_on_w))
     if result.price_per_million:
         facts.add_row("Price", f"{_figure(result.price_per_million)} for a million requests")
     if result.objective_ms is not None and not math.isclose(result.objective_ms, result.mean_response_ms):
         facts.add_row("Objective", f"{_figure(result.objective_ms)} ms")
     proof = f"within {result.gap:.3%} of the best; no plan is under {_figure(result.lower_bound_ms)} ms"
-    facts.add_row("Certificate", proof + _VERDICTS[result.status])
+    if target and target.held and result.status == "feasible":
+        facts.add_row("Certificate", f"with those servers held, {proof}")
+    else:
+        facts.add_row("Certificate", proof + _VERDICTS[result.status])
     facts.add_row("Solved by", _method(result))
     if demand > 0:
         facts.add_row("Work served", _destinations(totals, demand))
@@ -53,6 +59,34 @@ def show_summary(console: Console, scenario: Scenario, result: Result) -> None:
     if any(plan.load > 0 for plan in result.nodes.values()):
         console.print()
         console.print(_busiest(scenario, result))
+
+
+def target_warnings(result: Result, *, priced: bool) -> list[str]:
+    """Why a target saved nothing. With `priced`, a cost weight had its say in which plan is the fastest."""
+    if (target := result.target) is None:
+        return []
+    unmet = (
+        f"the target of {target.mean_ms:g} ms cannot be met; this is the fastest plan, and the least mean "
+        f"that can be had{' at this cost weight' * priced} is {result.mean_response_ms:.6g} ms"
+    )
+    unpowered = (
+        "there is nothing to save, as this scenario has no power figures; "
+        "add static_w, dynamic_j and cloud_j to nodes.csv"
+    )
+    return [unmet] * (not target.met) + [unpowered] * (target.always_on_w is None)
+
+
+def _target(target: Target) -> str:
+    held = f", with {_counted(target.held, 'server')} held awake or asleep" * bool(target.held)
+    weight = f"an energy weight of {_figure(target.energy_weight)} ms per joule"
+    return f"{target.mean_ms:g} ms, met at {weight}{held}; found in {_counted(target.solves, 'solve')}"
+
+
+def _saving(total_w: float, always_on_w: float) -> str:
+    saved_w = max(always_on_w - total_w, 0.0)
+    return (
+        f"{_figure(saved_w)} W, or {saved_w / always_on_w:.1%} of the {_figure(always_on_w)} W of always-on"
+    )
 
 
 def _response(result: Result) -> str:

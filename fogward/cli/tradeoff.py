@@ -13,7 +13,7 @@ from rich.table import Table
 from fogward.cli.output import console, deliver, json_option, warn
 
 if TYPE_CHECKING:
-    from fogward.experiments.tradeoff.result import Count, Frontier, Tradeoff
+    from fogward.experiments.tradeoff.result import Count, Frontier, Point, Tradeoff
 
 
 @click.command(short_help="Trace response time against energy or price.")
@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     default=500,
     show_default=True,
     help="The slowest mean response worth having.",
+)
+@click.option(
+    "--target-mean-ms", type=float, metavar="MS", help="Mark the plan of least energy with a mean under this."
 )
 @click.option("--points", type=int, default=12, show_default=True, help="About how many on each curve.")
 @click.option(
@@ -40,6 +43,7 @@ if TYPE_CHECKING:
 def tradeoff(
     folder: Path,
     tolerable_ms: float,
+    target_mean_ms: float | None,
     points: int,
     count: "Count | None",
     plot: Path | None,
@@ -53,6 +57,7 @@ def tradeoff(
     \b
     Examples:
       fogward tradeoff my-city --plot tradeoff.png
+      fogward tradeoff my-city --target-mean-ms 40
       fogward tradeoff my-city --count price
       fogward tradeoff one-node --count fog --tolerable-ms 200 --json -
     """
@@ -72,6 +77,7 @@ def tradeoff(
             tolerable_ms=tolerable_ms,
             points=points,
             count=count,
+            target_mean_ms=target_mean_ms,
             on_point=lambda _: status.update(f"Solved {next(solved)} plans"),
         )
     if result.count == "total" and not any(site.cloud_j for site in scenario.sites):
@@ -90,17 +96,19 @@ def _show(name: str, result: "Tradeoff", out: Console) -> None:
     )
     for title, frontier in result.frontiers().items():
         out.print(f"\n{title}", style="bold")
-        out.print(_table(frontier, result.count))
+        at_target = result.at_target if frontier == result.with_forwarding else None
+        out.print(_table(frontier, result.count, at_target))
         out.print(_verdict(frontier, result))
     if result.count == "total":
-        out.print("\nWeights are ms per joule, as `fogward run --energy-weight` takes them.", style="dim")
+        out.print(f"\n{_advice(result)}")
+        out.print("Weights are ms per joule, as `fogward run --energy-weight` takes them.", style="dim")
     if result.count == "price":
         out.print(
             "\nWeights are ms per unit of price, as `fogward run --cost-weight` takes them.", style="dim"
         )
 
 
-def _table(frontier: "Frontier", count: "Count") -> Table:
+def _table(frontier: "Frontier", count: "Count", at_target: "Point | None") -> Table:
     table = Table(box=None, pad_edge=False, header_style="dim")
     priced = count == "price"
     spent = {"total": "J/request", "fog": "Fog J/request", "price": "Price/million"}[count]
@@ -108,14 +116,17 @@ def _table(frontier: "Frontier", count: "Count") -> Table:
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column()
     marks = {"fastest": frontier.fastest, "cheapest" if priced else "most efficient": frontier.most_efficient}
-    for point in frontier.points:
+    marks["target"], points = at_target, frontier.points
+    if at_target and at_target not in points:
+        points = sorted([*points, at_target], key=lambda point: point.mean_response_ms)
+    for point in points:
         weight, cloud = point.cost_weight if priced else point.energy_weight, f"{point.cloud_share:.1%}"
         table.add_row(
             "blend" if weight is None else _figure(weight),
             _figure(point.mean_response_ms),
             f"{point.spent(count):.5g}",
             *([cloud] if priced else [_figure(point.total_w), cloud, str(point.asleep)]),
-            "\n".join(mark for mark, marked in marks.items() if marked is point),
+            "\n".join(mark for mark, marked in marks.items() if marked == point),
         )
     return table
 
@@ -132,6 +143,22 @@ def _verdict(frontier: "Frontier", result: "Tradeoff") -> str:
     saved = 1 - efficient.spent(result.count) / fastest.spent(result.count)
     slower = _figure(efficient.mean_response_ms - fastest.mean_response_ms)
     return f"Within {limit}, a request can use {saved:.1%} less {what}, for {slower} ms more."
+
+
+def _advice(result: "Tradeoff") -> str:
+    target_ms, fastest = result.target_mean_ms, result.with_forwarding.fastest
+    if target_ms is None:
+        return (
+            "Choose the mean response that you can accept. Give it as target_mean_ms in coordinator.toml, "
+            "or here as --target-mean-ms."
+        )
+    if result.at_target is None:
+        least = f"{fastest.mean_response_ms:.6g} ms"
+        return f"The target of {target_ms:g} ms cannot be met: the least mean that can be had is {least}."
+    return (
+        f"The target of {target_ms:g} ms takes {_figure(result.at_target.total_w)} W, and the fastest plan "
+        f"{_figure(fastest.total_w)} W. To run at it, put target_mean_ms = {target_ms:g} in coordinator.toml."
+    )
 
 
 def _figure(value: float) -> str:

@@ -18,6 +18,7 @@ class Problem:
     """The `networks` of a scenario's services. They share nothing, so each is solved alone."""
 
     def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
         self.networks = [Network(scenario, service) for service in scenario.each_service()]
         self.names, self.has_services = self.networks[0].names, bool(scenario.services)
         self.total_demand = sum(network.total_demand for network in self.networks)

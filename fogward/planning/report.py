@@ -38,6 +38,8 @@ class ReportedService(ServicePicture, kw_only=True):
 def write_report(path: Path, scenario: Scenario, result: Result, **given: Any) -> None:
     """`given` are the options that `result` was solved with. The file shows every site's private values."""
     options = Options(**{key: given[key] for key in Options.__struct_fields__ if given.get(key) is not None})
+    if result.target is not None:
+        options = structs.replace(options, target_mean_ms=None, energy_weight=result.target.energy_weight)
     problem = Problem(scenario)
     convergence = Convergence.of([_gap(entry, problem) for entry in result.history], options.target_gap)
     whole, *services = (

@@ -34,6 +34,17 @@ class PoweredNode(NodePlan, kw_only=True):
     asleep: bool
 
 
+class Target(Struct, frozen=True, kw_only=True):
+    """What the search for `target_mean_ms` found."""
+
+    mean_ms: float
+    met: bool  # if not, the plan is the fastest
+    energy_weight: float
+    held: int  # servers held awake or asleep, where the weight alone gives a worse plan
+    always_on_w: float | None  # of the fastest plan with no server asleep; None with no power figures
+    solves: int
+
+
 class Result(Struct, kw_only=True, omit_defaults=True):
     """A feasible plan, with a proof that it is within `gap` of the best. See docs/reference.md."""
 
@@ -55,6 +66,7 @@ class Result(Struct, kw_only=True, omit_defaults=True):
     total_w: float | None = None  # servers and cloud
     cloud_w: float | None = None
     joules_per_request: float | None = None
+    target: Target | None = None
     price_per_million: float  # the mean over all requests
     nodes: Mapping[str, NodePlan]  # the sums of `flows`
     flows: list[Flow]

@@ -48,13 +48,14 @@ def provision(
     privacy: Privacy = "standard",
     peer_address: str | None = None,
     measured: Collection[str] = (),
+    solving: Mapping[str, float] | None = None,
     force: bool = False,
 ) -> Cluster:
     """Write the folders, keeping every key that is there. Nothing is written if anything is in the way.
 
     `host` is the coordinator's, as the nodes will dial it. With `force`, other files are replaced.
     For sites with a proxy, `peer_address` is where each takes its neighbours' requests, with {id} for
-    its name, and `measured` names the values to leave out.
+    its name, and `measured` names the values to leave out. `solving` has options for the coordinator.
     """
     names = [site.id for site in scenario.sites]
     homes = {name: folder / "nodes" / safe for name, safe in zip(names, folder_names(names), strict=True)}
@@ -66,7 +67,7 @@ def provision(
 
     address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
     listen = address if is_loopback(host) else f"[::]:{port}" if ":" in host else f"0.0.0.0:{port}"
-    settings = {"format": COORDINATOR_FORMAT, "listen": listen, "privacy": privacy}
+    settings = {"format": COORDINATOR_FORMAT, "listen": listen, "privacy": privacy, **(solving or {})}
     texts = {
         hub / "coordinator.toml": tomli_w.dumps(settings | {"http": {"listen": f"127.0.0.1:{http_port}"}}),
         hub / "enrolled.toml": enrolled_text(public),

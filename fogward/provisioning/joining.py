@@ -24,6 +24,7 @@ from fognode.config.node import NodeConfig
 from fognode.connection.uplink import Connections, Uplink
 from fognode.haproxy.runtime.preflight import check_ports
 from fognode.health.probes import misfits
+from fogward.provisioning.energy import may_hold_password, try_meter
 from protocol.codec import Refused
 from protocol.errors import FogwardError, InputError
 from protocol.joining import Join, Token, Verdict, decode, encode
@@ -46,11 +47,19 @@ class Unanswered(FogwardError):
     """The coordinator was asked, and may have enrolled the site."""
 
 
-def found_network(folder: Path, *, host: str, port: int, http_port: int, force: bool = False) -> Path:
+def found_network(
+    folder: Path,
+    *,
+    host: str,
+    port: int,
+    http_port: int,
+    solving: Mapping[str, float] | None = None,
+    force: bool = False,
+) -> Path:
     """Write a coordinator with no sites, keeping any key and any enrolled sites. Gives its settings' file."""
     hub, address = folder / "coordinator", str(Address(host, port))
     listen = address if is_loopback(host) else f"[::]:{port}" if ":" in host else f"0.0.0.0:{port}"
-    settings = {"format": COORDINATOR_FORMAT, "listen": listen, "advertise": address}
+    settings = {"format": COORDINATOR_FORMAT, "listen": listen, "advertise": address, **(solving or {})}
     file, text = (
         hub / "coordinator.toml",
         tomli_w.dumps(settings | {"http": {"listen": f"127.0.0.1:{http_port}"}}),
@@ -107,8 +116,11 @@ def site_settings(token: Token, name: str, tables: Mapping[str, Mapping[str, Any
     }
 
 
-def join(token: Token, folder: Path, settings: dict[str, Any]) -> NodeConfig:
-    """Enrol a new site, and write its key and node.toml. A refusal leaves nothing behind."""
+def join(token: Token, folder: Path, settings: dict[str, Any]) -> tuple[NodeConfig, float | None]:
+    """Enrol a new site, and write its key and node.toml. A refusal leaves nothing behind.
+
+    Gives the settings, and the watts that the meter read, if there is one.
+    """
     file, key_file = folder / "node.toml", folder / "node.key"
     if file.exists():
         raise InputError(
@@ -126,6 +138,8 @@ def join(token: Token, folder: Path, settings: dict[str, Any]) -> NodeConfig:
     made = [path for path in (key_file, folder, *folder.parents) if not path.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        meter = settings.get("power_meter")
+        watts = None if meter is None else asyncio.run(try_meter(meter, folder))
         if not key_file.exists():
             KeyPair.generate().write(key_file)
         asyncio.run(_enrol(token, Join(name=config.id, key=KeyPair.read(key_file).public)))
@@ -137,8 +151,10 @@ def join(token: Token, folder: Path, settings: dict[str, Any]) -> NodeConfig:
                 path.unlink() if path == key_file else path.rmdir()
         raise
     head = f"# After a change, send `fogward up` SIGHUP.\nformat = {NODE_FORMAT}\n"
-    write_atomically(file, head + tomli_w.dumps(settings))
-    return config
+    write_atomically(
+        file, head + tomli_w.dumps(settings), mode=0o600 if may_hold_password(settings) else 0o666
+    )
+    return config, watts
 
 
 def misgivings(config: NodeConfig, file: Path) -> list[str]:

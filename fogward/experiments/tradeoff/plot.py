@@ -33,6 +33,10 @@ def draw(axes: "Axes", tradeoff: Tradeoff) -> None:
         axes.plot(*coordinates(efficient), marker="D", label=label, **ring)
 
     times = [point.mean_response_ms for frontier in frontiers.values() for point in frontier.points]
+    if tradeoff.at_target:
+        label = f"Least energy for a target of {tradeoff.target_mean_ms:g} ms"
+        axes.plot(*coordinates([tradeoff.at_target]), marker="*", label=label, **ring | {"markersize": 16})
+        times.append(tradeoff.at_target.mean_response_ms)
     if tradeoff.tolerable_ms <= 1.5 * max(times):
         axes.axhline(tradeoff.tolerable_ms, color=GREY, linewidth=1, linestyle=":")
     if max(times) > 30 * min(times) > 0:

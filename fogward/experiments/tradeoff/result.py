@@ -42,7 +42,7 @@ class Frontier(Struct, frozen=True):
     most_efficient: Point | None  # within the tolerable response time; None if even the fastest is over it
 
 
-class Tradeoff(Struct, frozen=True, kw_only=True):
+class Tradeoff(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """The frontiers of a scenario with and without forwarding."""
 
     format: int
@@ -50,6 +50,10 @@ class Tradeoff(Struct, frozen=True, kw_only=True):
     tolerable_ms: float
     with_forwarding: Frontier
     without_forwarding: Frontier
+    target_mean_ms: float | None = None
+    at_target: Point | None = (
+        None  # the plan that `run` gives for it, with forwarding; None if it cannot be met
+    )
 
     def frontiers(self) -> dict[str, Frontier]:
         """The curves by title. Where forwarding changes nothing, as for one node, there is one."""

@@ -10,9 +10,10 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from coordinator.solver.options import MAX_WEIGHT, Options
+from coordinator.solver.options import MAX_WEIGHT, Options, TargetMean
 from fognode.model.cost import CostCurve
 from fognode.model.site import MAX_POWER, MAX_TIME_MS, Site
+from fogward.api import solve
 from fogward.experiments.tradeoff.result import TRADEOFF_FORMAT, Count, Frontier, Point, Tradeoff
 from fogward.planning.in_process import solve_services
 from fogward.planning.problem import Plans, Problem
@@ -36,6 +37,7 @@ class Settings(Struct, frozen=True):
     tolerable_ms: Annotated[float, Meta(gt=0, le=MAX_TIME_MS, description="milliseconds, such as 500")]
     points: Annotated[int, Meta(ge=2, le=200, description="a number of points from 2 to 200")]
     count: Count
+    target_mean_ms: TargetMean | None
 
 
 def tradeoff(
@@ -44,18 +46,26 @@ def tradeoff(
     tolerable_ms: float = 500.0,
     points: int = 12,
     count: Count | None = None,
+    target_mean_ms: float | None = None,
     on_point: Callable[[Point], None] | None = None,
 ) -> Tradeoff:
     """Response time against energy or price, with and without forwarding, in about `points` plans each.
 
     `count` is "total" for the joules of servers and cloud over all requests, "fog" for the paper's η (the
     servers' joules over the requests that they serve), or "price". By default it is "total", unless the
-    scenario states prices and no power. `on_point` is called after each solve.
+    scenario states prices and no power. With `target_mean_ms`, the plan of least energy within it is given
+    too. `on_point` is called after each solve.
     Raises InputError for a bad setting, or a scenario with no demand or with nothing to trade.
     """
     problem = Problem(scenario)
-    count = count or ("price" if problem.has_prices and not problem.draws_power else "total")
-    settings = validated({"tolerable_ms": float(tolerable_ms), "points": points, "count": count}, Settings)
+    only_prices = problem.has_prices and not problem.draws_power and target_mean_ms is None
+    count = count or ("price" if only_prices else "total")
+    given = {"tolerable_ms": float(tolerable_ms), "points": points, "target_mean_ms": target_mean_ms}
+    settings = validated(given | {"count": count}, Settings)
+    if target_mean_ms is not None and count != "total":
+        raise InputError(
+            f"a target saves the energy of servers and cloud together; leave out --count {count}"
+        )
     prices = "cloud_price or serve_price to nodes.csv, or price to links.csv"
     if count == "price" and not problem.has_prices:
         raise InputError(f"a tradeoff against price needs prices, and this scenario has none; add {prices}")
@@ -67,13 +77,15 @@ def tradeoff(
     if not any(site.arrival_rate > 0 for site in scenario.sites):
         raise InputError("a tradeoff needs requests, and every arrival_rate in this scenario is 0")
     alone = _Sweep(scenario, settings, False, on_point).frontier()
-    together = _Sweep(scenario, settings, True, on_point).frontier() if len(scenario.links) else alone
+    forwarding = _Sweep(scenario, settings, True, on_point)
     return Tradeoff(
         format=TRADEOFF_FORMAT,
         count=count,
         tolerable_ms=settings.tolerable_ms,
-        with_forwarding=together,
+        with_forwarding=forwarding.frontier() if len(scenario.links) else alone,
         without_forwarding=alone,
+        target_mean_ms=settings.target_mean_ms,
+        at_target=None if target_mean_ms is None else forwarding.at_target(),
     )
 
 
@@ -117,6 +129,16 @@ class _Sweep:
         points = [plan.point for plan in plans]
         tolerable = [point for point in points if point.mean_response_ms <= self._settings.tolerable_ms]
         return Frontier(points, points[0], tolerable[-1] if tolerable else None)
+
+    def at_target(self) -> Point | None:
+        """The plan that `run` gives for the target, or the same plan where the curve has it already."""
+        result = solve(self._scenario, target_mean_ms=self._settings.target_mean_ms)
+        if result.target is None or not result.target.met:
+            return None
+        limit, options = result.target.mean_ms, Options(energy_weight=result.target.energy_weight)
+        plan = self._measure(self._problem.per_link(result.flows), options, result.gap)
+        known = self._curve() if self._plans else []
+        return next((each for each in known if each.is_like(plan) and each.ms <= limit), plan).point
 
     def _go_out(self, weight: float) -> None:
         least = math.inf
