@@ -11,6 +11,7 @@ import aiohttp
 from fognode.haproxy.names import SERVED_BY_HEADER
 
 MOST_OPEN = 4000  # a request that is due while so many are unanswered fails unsent
+NIGHT_SHARE = 0.1  # of noon's demand; made up
 
 
 class Call(NamedTuple):
@@ -76,3 +77,11 @@ def shifting_calls(
         wave = math.cos(math.tau * (due / period - site / len(urls)))
         if random.random() * (1 + swing) < 1 + swing * wave:
             yield Call(due, site, urls[site])
+
+
+def by_day(calls: Iterable[Call], day_seconds: float, random: Random) -> Iterator[Call]:
+    """Those of `calls` that a day's curve keeps: all at noon, when it begins, and few at midnight."""
+    for call in calls:
+        daylight = (1 + math.cos(math.tau * call.due / day_seconds)) / 2
+        if random.random() < NIGHT_SHARE + (1 - NIGHT_SHARE) * daylight:
+            yield call
