@@ -9,11 +9,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from fognode.connection.shell import NodeShell
+from fognode.daemon.account import SiteAccount
 from fognode.daemon.service import Service
 from fognode.energy.machine import STATES
 from fognode.telemetry.metering import Metering
 from fognode.telemetry.model_view import model_metrics, model_view
 from fognode.telemetry.traffic_view import traffic_metrics, traffic_view
+from protocol.energy.serving import energy_metrics, energy_route
 from protocol.names import DEFAULT
 from protocol.runtime.http import HttpServer, json_response
 from protocol.runtime.metrics import labelled
@@ -21,8 +23,14 @@ from protocol.runtime.timer import now
 
 
 class NodeMetrics(Collector):
-    def __init__(self, shell: NodeShell, services: Mapping[str, Service], metering: Metering | None) -> None:
-        self._shell, self._services, self._metering = shell, services, metering
+    def __init__(
+        self,
+        shell: NodeShell,
+        services: Mapping[str, Service],
+        metering: Metering | None,
+        account: SiteAccount,
+    ) -> None:
+        self._shell, self._services, self._metering, self._account = shell, services, metering, account
 
     def _of(self, service: Service) -> Iterator[Metric]:
         routes, inflow = service.routes, sum(service.routes.inflow.values())
@@ -60,6 +68,8 @@ class NodeMetrics(Collector):
         yield from families.values()
         if self._metering is not None:
             yield from traffic_metrics(self._metering)
+        account = self._account
+        yield from energy_metrics("fogward_site", account.watts, account.this_run, account.keeper.trouble)
         refused = sum((own.machine.refused for own in shell.services.values()), Counter[str]())
         meaning = "Messages and boxes that this node refused."
         yield labelled(CounterMetricFamily, "fogward_site_refused_messages", meaning, ["reason"], refused)
@@ -67,7 +77,9 @@ class NodeMetrics(Collector):
         yield CounterMetricFamily("fogward_site_unsent_messages", meaning, shell.unsent)
 
 
-def node_api(shell: NodeShell, services: Mapping[str, Service], metering: Metering | None) -> HttpServer:
+def node_api(
+    shell: NodeShell, services: Mapping[str, Service], metering: Metering | None, account: SiteAccount
+) -> HttpServer:
     def chosen(request: web.Request) -> Service:
         """By ?service=NAME. Without that, the default service, or else the first."""
         name = request.query.get("service", DEFAULT if DEFAULT in services else next(iter(services)))
@@ -87,4 +99,5 @@ def node_api(shell: NodeShell, services: Mapping[str, Service], metering: Meteri
         return json_response(traffic_view(metering))
 
     handlers = {"/v1/routes": routes, "/v1/model": model, "/v1/traffic": traffic}
-    return HttpServer(handlers, NodeMetrics(shell, services, metering))
+    by_day = {"/v1/energy": energy_route(lambda: account.keeper.ledger)}
+    return HttpServer({**handlers, **by_day}, NodeMetrics(shell, services, metering, account))

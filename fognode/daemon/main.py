@@ -14,6 +14,7 @@ from fognode.config.node import NodeConfig
 from fognode.connection.shell import NodeShell
 from fognode.connection.uplink import uplink_of
 from fognode.control.routes import Routes
+from fognode.daemon.account import SiteAccount
 from fognode.daemon.drain import DrainSocket
 from fognode.daemon.reconciler import Reconciler
 from fognode.daemon.service import Service
@@ -62,15 +63,17 @@ class NodeDaemon:
         self._services = {
             name: Service(name, config, shell.services[name], changed) for name in config.services
         }
+        account = SiteAccount(config.state_file, self._services, shell.report)
+        account.start(stack)
         if config.proxy is not None:
-            self._reconciler = Reconciler(config, self._services, changed, self._apply, shell.report)
+            self._reconciler = Reconciler(config, self._services, changed, self._apply, account.take_traffic)
         if self._discovering is not None:
             self._discovering.start(stack, shell)
         if node.http is not None:
             from fognode.daemon.admin import node_api
 
             self._http = node_api(
-                shell, self._services, self._reconciler.metering if self._reconciler else None
+                shell, self._services, self._reconciler.metering if self._reconciler else None, account
             )
             await self._http.start(node.http, config.path.parent)
             stack.push_async_callback(self._http.stop)

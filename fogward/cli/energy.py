@@ -86,7 +86,7 @@ def _csv(account: Document) -> str:
 def _show(console: Console, account: Document) -> None:
     total = account["total"]
     if total["kwh"] is None:
-        is_new = account["began"] is None
+        is_new = account["began"] is None or any(day["cloud_kwh"] for day in account["days"])
         console.print(
             NOTHING_YET if is_new else "No day in that time has figures; leave out --since to see all."
         )

@@ -67,7 +67,8 @@ class Ledger(Struct, kw_only=True):
         """
         news, known = defaultdict[int, list[Usage]](list), None
         for name, tally in tallies.items():
-            mark = self.marks.get(name)
+            if (mark := self.marks.get(name)) is not None and mark.total is tally.total:
+                continue
             if mark is not None and mark.account == tally.account:
                 new = tally.total.since(mark.total)
             else:

@@ -3,9 +3,7 @@
 
 import { counted, figure, percent, rate } from "dashboard/format.js";
 import { utilisation } from "dashboard/lenses.js";
-import { STATES, shareBar, stateBadge } from "dashboard/shares.js";
-
-const urgency = Object.keys(STATES);
+import { LOOKS, lookOf, shareBar, stateBadge } from "dashboard/shares.js";
 
 const ofPlan = (title, key, minor) => ({
   title,
@@ -17,7 +15,7 @@ const ofPlan = (title, key, minor) => ({
 
 export const AREA = { title: "Area", minor: true, value: (site) => site.area ?? null, cell: (site) => site.area };
 
-export const STATE = { title: "State", value: (site) => urgency.indexOf(site.state), cell: stateBadge };
+export const STATE = { title: "State", value: (site) => LOOKS.indexOf(lookOf(site)), cell: stateBadge };
 
 export const LINKS = {
   title: "Linked to",

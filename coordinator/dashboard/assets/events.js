@@ -13,6 +13,7 @@ const KINDS = {
   refused: ["slow", "had messages refused"],
   distrust: ["slow", "distrust a neighbour’s key"],
   planned: ["local"],
+  target: ["joining"],
 };
 
 export function eventList(lines, select) {

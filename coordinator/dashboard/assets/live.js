@@ -5,13 +5,14 @@ import { AREA, DEMAND_COLUMN, FLOW_COLUMNS, LINKS, STATE, refusalColumn } from "
 import { convergenceChart } from "dashboard/convergence.js";
 import { facts } from "dashboard/detail.js";
 import { el, fill, icon } from "dashboard/dom.js";
+import { energyTiles, targetTile } from "dashboard/energy.js";
 import { eventList } from "dashboard/events.js";
 import { Feed } from "dashboard/feed.js";
 import { NONE, clock, counted, duration, figure, gapPercent, rate } from "dashboard/format.js";
 import { verdictOn } from "dashboard/health.js";
 import { DEMAND, LOAD } from "dashboard/lenses.js";
 import { readNetwork, totalOf } from "dashboard/network.js";
-import { STATES, classList, shareList, stateBadge, swatch } from "dashboard/shares.js";
+import { classList, lookOf, shareList, stateBadge, swatch } from "dashboard/shares.js";
 import { trafficChart, trafficTiles, troubleAt } from "dashboard/traffic.js";
 
 const board = new Board([DEMAND, LOAD], choose);
@@ -34,13 +35,14 @@ function choose(service) {
 
 function update(overview, picture) {
   const network = picture === shown.picture ? shown.network : readNetwork(picture, chosen);
-  const { unplanned } = overview;
-  const { plan, solving } = network.service ? overview.services[chosen] ?? {} : overview;
+  const { unplanned, resting } = overview;
+  const { plan, solving, target } = network.service ? overview.services[chosen] ?? {} : overview;
   const sealed = overview.privacy === "sealed";
   traffic = overview.traffic?.reporting ? overview.traffic : null;
-  const states = JSON.stringify([unplanned, traffic?.troubled]);
+  const states = JSON.stringify([unplanned, resting, traffic?.troubled]);
   if (network !== shown.network || states !== shown.states || board.main.hidden) {
     for (const site of network.sites) site.state = Object.hasOwn(unplanned, site.id) ? unplanned[site.id] : "planned";
+    for (const site of network.sites) site.rest = Object.hasOwn(resting, site.id) ? resting[site.id] : null;
     showNetwork(network, sealed);
   }
   shown = { overview, picture, network, states, at: Date.now() / 1000 };
@@ -48,7 +50,7 @@ function update(overview, picture) {
   fill(board.prompt);
   announce(verdictOn(overview, network, board.select));
   board.showContext(sealed && pill(icon("lock"), "Sealed"), pill(swatch("planned"), "Live"));
-  showTiles({ plan, solving }, network);
+  showTiles({ plan, solving }, network, [targetTile(target), ...energyTiles(overview.energy, overview.power_history)]);
   measured.parentElement.hidden = !traffic;
   fill(measured, trafficChart(overview.history));
   fill(convergence, convergenceChart(network.convergence, plan?.solve_seconds ?? 0));
@@ -61,7 +63,7 @@ function showNetwork(network, sealed) {
     columns: [...areas, STATE, ...(sealed ? [LINKS] : FLOW_COLUMNS), ...refusalColumn(network.sites)],
     order: sealed ? [STATE] : [STATE, DEMAND_COLUMN],
     about: (site) => [
-      el("p", {}, stateBadge(site), ". ", STATES[site.state].meaning, sealed && " Its demand and flows are sealed."),
+      el("p", {}, stateBadge(site), ". ", lookOf(site).meaning, sealed && " Its demand and flows are sealed."),
       troubleAt(traffic, site.id),
       site.plan && facts(["Load", `${rate(site.plan.load)} requests/s`]),
     ],
@@ -74,10 +76,11 @@ function showNetwork(network, sealed) {
   fill(served, sealed ? el("p", {}, why) : plans.length > 0 ? [shareList(totalOf(plans)), classList(network)] : waiting);
 }
 
-function showTiles({ plan, solving }, { sites, links, convergence, service }) {
+function showTiles({ plan, solving }, { sites, links, convergence, service }, ofEnergy) {
   const made = plan?.node_count > 0;
   const known = (value, unit) => (made ? [value(), unit] : [NONE]);
   const planned = sites.filter((site) => site.state === "planned").length;
+  const asleep = sites.filter((site) => site.rest === "asleep").length;
   const progress = solving ? `solving again, round ${figure(solving.rounds + 1)}` : plan?.in_force ? "in force" : "coming into force";
   const ofPlan = [
     ["Mean response", known(() => figure(plan.mean_response_without_user_rtt_ms), "ms"), "as planned, without user round trips"],
@@ -85,7 +88,8 @@ function showTiles({ plan, solving }, { sites, links, convergence, service }) {
   ];
   board.showTiles(
     ...(traffic ? trafficTiles(service ? traffic.services[service.name] : traffic, traffic.observing > 0) : ofPlan),
-    ["Sites planned", [figure(planned), `of ${figure(sites.length)}`], `${counted(links.length, "link")} known`],
+    ...ofEnergy,
+    ["Sites planned", [figure(planned), `of ${figure(sites.length)}`], asleep > 0 ? `${figure(asleep)} asleep` : `${counted(links.length, "link")} known`],
     ["Certified gap", known(() => gapPercent(plan.gap)), `the tolerance is ${gapPercent(convergence.tolerance)}`],
     ["Plan age", made ? duration(plan.age_seconds) : [NONE], made ? `plan ${plan.version}, ${progress}` : "no plan yet"],
   );

@@ -6,7 +6,7 @@ import { counted } from "dashboard/format.js";
 import { clamp, quantile } from "dashboard/network.js";
 import { paint } from "dashboard/paint.js";
 import { place, placementKey } from "dashboard/placement.js";
-import { STATES, swatch } from "dashboard/shares.js";
+import { STATES, lookOf, swatch } from "dashboard/shares.js";
 import { onThemeChange, themeColours } from "dashboard/theme.js";
 
 const READABLE_SPACING_PX = 44;
@@ -187,7 +187,7 @@ export class SiteMap {
     this.#canvas.classList.toggle("pointing", Boolean(mark));
     if (!mark) return;
     const { site, x, y, radius } = mark;
-    const lines = site.plan && site.state === "planned" ? this.#lens.describe(site) : [STATES[site.state].label];
+    const lines = site.plan && site.state === "planned" ? [...this.#lens.describe(site), ...(site.rest ? [lookOf(site).label] : [])] : [STATES[site.state].label];
     fill(tip, el("strong", {}, site.id), lines.map((line) => el("div", {}, line)));
     const [right, left] = [x + radius + 10, x - radius - 10 - tip.offsetWidth];
     tip.style.left = `${right + tip.offsetWidth < this.#camera.width ? right : Math.max(left, 0)}px`;

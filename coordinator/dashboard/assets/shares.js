@@ -12,9 +12,24 @@ export const STATES = {
   planned: { label: "Planned", meaning: "It is connected, and in the current plan." },
 };
 
+/** Of a planned site whose server has been powered down. */
+const RESTS = {
+  failed: { label: "Failed to wake", meaning: "Its server did not wake, and will be tried again.", look: "absent" },
+  waking: { label: "Waking", meaning: "Its server is starting, and gets work once it is healthy.", look: "waking" },
+  stopping: { label: "Going to sleep", meaning: "Its server is being powered down.", look: "asleep" },
+  asleep: { label: "Asleep", meaning: "Its server is powered down, and its users are served elsewhere.", look: "asleep" },
+};
+
+export const LOOKS = [STATES.absent, STATES.slow, STATES.joining, ...Object.values(RESTS), STATES.planned];
+
+export const lookOf = ({ state, rest }) => (state === "planned" && RESTS[rest]) || STATES[state];
+
 export const swatch = (look) => el("span", { class: `swatch ${look}`, "aria-hidden": "true" });
 
-export const stateBadge = ({ state }) => el("span", { class: `state is-${state}` }, swatch(state), STATES[state].label);
+export function stateBadge(site) {
+  const { label, look = site.state } = lookOf(site);
+  return el("span", { class: `state is-${look}` }, swatch(look), label);
+}
 
 export function shareBar(plan) {
   const used = PLACES.filter(({ key }) => plan[key] > 0);

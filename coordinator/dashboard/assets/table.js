@@ -38,7 +38,7 @@ export class SiteTable {
   matching(sites) {
     const words = folded(this.#search.value).split(/\s+/).filter(Boolean);
     if (words.length === 0) return null;
-    const about = (site) => folded(`${site.id} ${site.area ?? ""} ${site.plan?.asleep ? "asleep" : site.state}`);
+    const about = (site) => folded(`${site.id} ${site.area ?? ""} ${site.plan?.asleep ? "asleep" : site.state} ${site.rest ?? ""}`);
     return new Set(sites.filter((site) => words.every((word) => about(site).includes(word))));
   }
 

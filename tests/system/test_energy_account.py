@@ -1,0 +1,69 @@
+"""The energy account of real daemons, as the commands and routes show it."""
+
+import csv
+import json
+import signal
+
+import pytest
+
+from tests.daemons import fetch, fogward_command, wait_for
+from tests.powered import powered_cluster
+
+
+def account(daemon, *flags):
+    return json.loads(fogward_command("energy", "--config", daemon.config, "--json", "-", *flags).stdout)
+
+
+def test_the_account_outlives_its_daemons_and_the_coordinator_catches_up(tmp_path):
+    with powered_cluster(tmp_path) as cluster:
+        hub, park = cluster.coordinator, cluster.nodes["park"]
+        assert "No energy has been counted yet" in fogward_command("energy", "--config", hub.config).stdout
+        cluster.start()
+
+        def energy():
+            return (hub.get("/v1/status") or {}).get("energy") or {}
+
+        wait_for(lambda: energy().get("watts") == 42 and energy()["saved_kwh"] > 0, "park to sleep")
+        wait_for(lambda: hub.get("/v1/status")["nodes"]["park"]["sleep"] == {"default": "asleep"})
+        assert "watts" not in json.dumps(hub.get("/v1/status")["nodes"])
+        said = fogward_command("status", "--config", hub.config).stdout
+        assert "Energy: 42.0 W now" in said
+        assert "1 asleep: park" in said
+        assert "fogward_site_power_watts 2.0" in fetch(park.http_port, "/metrics")[1]
+        assert "fogward_power_watts 42.0" in fetch(hub.http_port, "/metrics")[1]
+
+        wait_for(hub.config.with_name("state-energy.json").exists)
+        hub.stop()
+        park.stop(signal.SIGTERM)
+        before = account(park)["total"]
+        park.start()
+        hub.start()
+        wait_for(lambda: energy().get("reporting") == 2)
+        assert energy()["gap_seconds"] > 0
+        for daemon in (*cluster.nodes.values(), hub):
+            daemon.stop(signal.SIGTERM)
+
+        totals = [account(node)["total"] for node in cluster.nodes.values()]
+        assert totals[1]["kwh"] > before["kwh"]
+        # The coordinator has not heard of each node's last moments.
+        assert account(hub)["total"]["kwh"] == pytest.approx(
+            sum(own["kwh"] for own in totals), abs=400 / 3.6e6
+        )
+        shown = fogward_command(
+            "energy", "--config", hub.config, "--since", "7d", "--csv", tmp_path / "a.csv"
+        )
+        assert "Saved about" in shown.stdout
+        rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
+        assert sum(float(row["kwh"]) for row in rows) == pytest.approx(account(hub)["total"]["kwh"])
+
+
+def test_a_sealed_coordinator_has_no_account_and_its_nodes_have(tmp_path):
+    with powered_cluster(tmp_path, "sealed") as cluster:
+        hub, centre = cluster.start().coordinator, cluster.nodes["centre"]
+        wait_for(lambda: (centre.get("/v1/energy") or {}).get("days"))
+        cluster.wait_for_plan()
+        assert hub.get("/v1/status")["energy"] is None
+        assert "ask each node" in fogward_command("energy", "--config", hub.config).stderr
+        total = account(centre)["total"]
+        assert total["saved_kwh"] == 0
+        assert total["kwh"] == pytest.approx(40 * total["estimated_seconds"] / 3.6e6)
