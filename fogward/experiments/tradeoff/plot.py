@@ -35,7 +35,7 @@ def draw(axes: "Axes", tradeoff: Tradeoff) -> None:
     times = [point.mean_response_ms for frontier in frontiers.values() for point in frontier.points]
     if tradeoff.at_target:
         label = f"Least energy for a target of {tradeoff.target_mean_ms:g} ms"
-        axes.plot(*coordinates([tradeoff.at_target]), marker="*", label=label, **ring | {"markersize": 16})
+        axes.plot(*coordinates([tradeoff.at_target]), marker="*", label=label, **ring)
         times.append(tradeoff.at_target.mean_response_ms)
     if tradeoff.tolerable_ms <= 1.5 * max(times):
         axes.axhline(tradeoff.tolerable_ms, color=GREY, linewidth=1, linestyle=":")
