@@ -16,15 +16,24 @@ from protocol.joining import MOST_CHOSEN
 from protocol.keys import KeyText
 from protocol.messages import Privacy
 from protocol.names import MAX_NODES, MAX_SERVICES, name_fault
-from protocol.runtime.settings import Address, Addresses, FileName, Http, Log, read_toml, settings_of
+from protocol.runtime.settings import (
+    Address,
+    Addresses,
+    FileName,
+    Http,
+    Log,
+    parse_toml,
+    read_text,
+    settings_of,
+)
 
 CONFIG_FORMAT = 1
 
 _REQUIRED_WITHOUT_PROXY = ("arrival_rate", "service_rate", "cloud_rtt_ms")
-# An error quotes a line or a value, and a meter's command may have a password anywhere in it.
-_QUOTED_METER = re.compile(
-    r"""(?s)(?<=power_meter is )[{\[].*(?=; give )|(?<=['"]power_meter)\s*=.*(?=['"])"""
-)
+# An error quotes a value or a line, and a meter's command may have a password anywhere in it. A line that
+# begins no key or table may be the rest of such a command.
+_METER_VALUE = re.compile(r"(?s)(power_meter(?: #\d+)? is )(?![a-z]).*(?=; give )")
+_METER_LINE = re.compile(r"""(?s)(\): ['"](?:power_meter|(?![\w.]+\s*=|\[+\w))).*(?=['"])""")
 
 
 class Link(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -89,14 +98,14 @@ class NodeConfig(Site, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if fault := name_fault(self.id):
             raise ValueError(f"id {fault}")
+        if self.power_meter is not None and (fault := meter_fault(self.power_meter)):
+            raise ValueError(fault)
         if len(self.services) > MAX_SERVICES:
             raise ValueError(f"there are {len(self.services)} services; a network has at most {MAX_SERVICES}")
         check_names("service", [table.name for table in self.services])
         for key in _REQUIRED_WITHOUT_PROXY if self.has_default else ():
             if getattr(self, key) is None and self.proxy is None:
                 raise ValueError(f"{key} is missing; give it, or add a [proxy] table so that it is measured")
-        if self.power_meter is not None and (fault := meter_fault(self.power_meter)):
-            raise ValueError(fault)
         for key, command in (("on_sleep", self.on_sleep), ("on_wake", self.on_wake)):
             if command is None and (self.on_sleep or self.on_wake):
                 raise ValueError(f"{key} is missing; give both on_sleep and on_wake, or neither")
@@ -169,10 +178,12 @@ class NodeConfig(Site, frozen=True, kw_only=True):
 
 
 def read_config(path: Path) -> NodeConfig:
+    text = read_text(path)
     try:
-        values = read_toml(path, CONFIG_FORMAT)
+        values = parse_toml(text, path, CONFIG_FORMAT)
         if "listen" in values and not values.keys() & {"id", "coordinator"}:
             raise InputError(f"{path} holds a coordinator's settings; give a site's node.toml")
         return settings_of(values, NodeConfig, path)
     except InputError as error:
-        raise InputError(_QUOTED_METER.sub("***", str(error))) from None
+        fault = _METER_LINE.sub(r"\1***", str(error)) if "power_meter" in text else str(error)
+        raise InputError(_METER_VALUE.sub(r"\1***", fault)) from None

@@ -100,8 +100,8 @@ class ServerPower:
             self._work.add_sample(work * is_work, sample.weight)
 
     def take_stats(self, stats: Stats | None) -> None:
-        site = self._state.own.latest
-        self._work.add_stats(stats, site.workers * site.batch_gain, now())
+        own, site = self._state.own, self._state.own.latest
+        self._work.add_stats(stats, site.workers * site.batch_gain, own.base, now())
         self._counted.set()
 
     @property
@@ -141,8 +141,9 @@ class ServerPower:
         if not self._state.stated.addresses:
             self._work.add_planned(self._planned_load() * (model.cycle.phase == "awake"), seconds)
         planned = own.planned
-        model.describe(own.latest.service_rate, own.base, own.unit)
-        for draw in model.tick(Span(seconds, *self._work.take(), self._work.load, not self._is_down), at):
+        model.describe(own.latest.service_rate, own.unit)
+        span = Span(seconds, *self._work.take(), self._work.load, not self._is_down)
+        if (draw := model.tick(span, at)) is not None:
             self.on_draw(draw)
         self._tell_log()
         if own.planned != planned:

@@ -5,6 +5,7 @@ lag that the meter may have, and the lag that fits best is used. They are also k
 octave forgets only as it learns, so a quiet night does not wear away what the day showed.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from protocol.solver.arrays import Floats
 LAGS = 8  # whole seconds, from 0. A longer lag shows as a wider error
 OCTAVES, LOWEST_OCTAVE = 28, -8  # of requests/s: from one in four minutes to a million a second
 OCTAVE_SECONDS, MEMORY_SECONDS = 3600.0, 7 * 86_400.0  # the second, so that a weekday outlasts a weekend
-SMOOTH_SECONDS, SMOOTH_REQUESTS = 3.0, 3.0  # the longer of this time, and that of this many requests in a row
+SMOOTH_SECONDS = 3.0  # hides the part of a lag that is no whole second, and a meter's own averaging
 
 # Real curves are concave, and a plain fit overstates their idle draw. So a load counts for 1 / (this + its
 # share of the highest), which keeps the line close to idle where that has been seen.
@@ -30,18 +31,10 @@ BEND_OF_SLOPE, BEND_TO_IDLE = 0.1, 0.3
 LEAST_SCATTER = 0.005  # of the watts: about what a good plug is accurate to
 FULL_OVER_IDLE = 2.0  # the prior, give or take as much again. Servers run from about 1.3 to 10
 MOST_OVER_IDLE = 30.0  # what a GPU alone can reach
-WELL_SEEN_SECONDS = 20.0
+WELL_SEEN_SECONDS, WELL_SEEN_SHARE = 20.0, 0.1  # of readings at a load or beyond it: whichever is less
+WELL_SEEN_REQUESTS = 100  # the first few may all be short ones. This many give their mean to a tenth
 
 Sums = tuple[float, float, float, float, float, float]  # of 1, x, w, x², xw and w²
-
-
-class Server(NamedTuple):
-    """What is known of a server apart from its meter. A figure that is None is to be fitted."""
-
-    capacity: float  # requests/s
-    request_seconds: float = 0.0
-    static_w: float | None = None
-    dynamic_j: float | None = None
 
 
 class Line(NamedTuple):
@@ -55,6 +48,11 @@ class Line(NamedTuple):
 
     def at(self, load: float) -> float:
         return self.static_w + self.dynamic_j * load
+
+    def rescaled(self, unit: float) -> "Line":
+        """For requests that are `unit` times as large."""
+        steeper = self._replace(dynamic_j=self.dynamic_j * unit, dynamic_error=self.dynamic_error * unit)
+        return steeper._replace(lightest=self.lightest / unit, heaviest=self.heaviest / unit)
 
     def span(self, least: float, most: float, capacity: float) -> tuple[float, float]:
         """What it may draw at such loads. Beyond those seen, a concave curve is at worst proportional."""
@@ -71,7 +69,7 @@ class PowerFit:
         self._sums = np.zeros((LAGS, OCTAVES, 6))
         self._sums[:, : len(sums)] = np.reshape(sums, (-1, 6))
         self.loads, self.watts = np.zeros(LAGS), 0.0  # smoothed
-        self._followed, self._smoothing = 0, SMOOTH_SECONDS
+        self._followed = 0
 
     @property
     def seconds(self) -> float:
@@ -83,11 +81,10 @@ class PowerFit:
         """By octave, at the best lag."""
         return [tuple(row) for row in self._sums[self._best_lag()].tolist()]
 
-    def follow(self, loads: Floats, watts: float, server: Server) -> None:
+    def follow(self, loads: Floats, watts: float) -> None:
         """`loads` are those of the last LAGS seconds, the latest first."""
         self._followed += 1
-        self._smoothing = max(SMOOTH_SECONDS, SMOOTH_REQUESTS * server.request_seconds)
-        share = 1 / min(self._followed, self._smoothing)
+        share = 1 / min(self._followed, SMOOTH_SECONDS)
         self.loads += share * (loads - self.loads)
         self.watts += share * (watts - self.watts)
 
@@ -99,34 +96,39 @@ class PowerFit:
         point = np.stack([np.ones(LAGS), x, w, x * x, x * w, w * w], axis=1)
         self._sums[own] = (1 - 1 / OCTAVE_SECONDS) * self._sums[own] + point
 
+    def copy(self) -> "PowerFit":
+        other = copy.copy(self)
+        other._sums, other.loads = self._sums.copy(), self.loads.copy()
+        return other
+
     def rescale(self, unit: float) -> None:
         """Count loads in requests that are `unit` times as large."""
         self._sums /= np.array([1, unit, 1, unit**2, unit, 1])
         self.loads /= unit
 
-    def line(self, server: Server) -> Line:
-        """It must have kept a reading."""
+    def line(self, capacity: float, static_w: float | None = None, dynamic_j: float | None = None) -> Line:
+        """It must have kept a reading. `capacity` is in requests/s, and a figure that is None is fitted."""
         sums = self._sums[self._best_lag()]
         sums = sums[sums[:, 0] > 0]
         loads = sums[:, 1] / sums[:, 0]
-        lightest, heaviest = _well_seen(loads, sums[:, 0])
+        lightest, heaviest = _well_seen(self._sums[-1])  # for so long that any meter has shown them
         total = (1 / (LIGHT_LOAD + loads / (loads.max() or 1.0))) @ sums
         _, x, w, xx, xw, ww = (total / total[0]).tolist()
         var_x, cov, var_w = max(xx - x * x, 0.0), xw - x * w, max(ww - w * w, 0.0)
-        explained = min(cov * cov / (var_x * var_w), 1.0) if var_x * var_w > 0 else 0.0
+        explained = min(cov * cov / (var_x * var_w), 1.0) if cov > 0 and var_x * var_w > 0 else 0.0
         noise = var_w * (1 - explained) + (LEAST_SCATTER * w) ** 2
-        points = min(max(self.seconds / self._smoothing - 2, 1.0), MOST_POINTS)
+        points = min(max(self.seconds / SMOOTH_SECONDS - 2, 1.0), MOST_POINTS)
 
-        static, slope, slope_error = server.static_w, server.dynamic_j, 0.0
+        static, slope, slope_error = static_w, dynamic_j, 0.0
         if slope is None:
             rise = FULL_OVER_IDLE - 1
-            prior = rise * w / (server.capacity + rise * x)
+            prior = rise * w / (capacity + rise * x)
             if static is not None:  # the line goes through it, so the mean alone gives the slope
                 var_x, cov, blur = xx, xw - static * x, 0.0
             else:
                 # Counts of requests are a noisy measure of work, which flattens a fit. It matters where
                 # the load varies by little more than chance, as a Poisson count does, and explains little.
-                chance = x / (2 * self._smoothing - 1)
+                chance = x / (2 * SMOOTH_SECONDS - 1)
                 blur = (1 - explained) * prior * min(chance / var_x, 1.0) if var_x else 0.0
             slope, slope_error = _blend(prior, cov, var_x, noise / points, blur)
             slope = max(slope, 0.0)
@@ -136,7 +138,7 @@ class PowerFit:
         if static is None:
             static = max(w - slope * x, w / MOST_OVER_IDLE)
             static_error = math.hypot(math.sqrt(noise / points), slope_error * x, BEND_TO_IDLE * slope * x)
-        if server.dynamic_j is None:
+        if dynamic_j is None:
             slope_error = math.hypot(slope_error, BEND_OF_SLOPE * slope)
         return Line(static, slope, static_error, slope_error, math.sqrt(noise), lightest, heaviest)
 
@@ -165,9 +167,9 @@ def _blend(prior: float, cov: float, var_x: float, noise: float, blur: float) ->
     return (of_fit * fitted + of_prior * prior) / (of_fit + of_prior), (of_fit + of_prior) ** -0.5
 
 
-def _well_seen(loads: Floats, seconds: Floats) -> tuple[float, float]:
-    order = np.argsort(loads)
-    below = np.cumsum(seconds[order])
-    enough = min(WELL_SEEN_SECONDS, below[-1] / 2)
-    lightest, heaviest = loads[order[np.searchsorted(below, [enough, below[-1] - enough])]].tolist()
-    return lightest, heaviest
+def _well_seen(sums: Floats) -> tuple[float, float]:
+    below = np.cumsum(sums[:, 0])
+    enough = min(WELL_SEEN_SECONDS, WELL_SEEN_SHARE * below[-1])
+    ends = sums[np.searchsorted(below, [enough, below[-1] - enough])]
+    lightest, heaviest = (ends[:, 1] / ends[:, 0]).tolist()
+    return lightest, heaviest * min(float(sums[:, 1].sum()) / WELL_SEEN_REQUESTS, 1.0)

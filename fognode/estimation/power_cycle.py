@@ -11,6 +11,7 @@ KEPT = 600  # readings of one sleep. Their later half gives its draw, as a host 
 FEWEST = 6  # and the next, if it seems to save under half, since a meter that lags shows the same at first
 FEWEST_IF_HIGH = 20
 WINDING_DOWN_SECONDS = 120  # of a sleep, whose extra draw is put down to the stop
+RETRY_READINGS = 7 * 86_400  # awake, after which a sleep that saved little is forgotten, and so tried again
 NEW_SHARE = 0.3  # of the latest wake in the mean, so that about three count
 
 
@@ -20,7 +21,7 @@ class CycleEstimator:
     def __init__(self) -> None:
         self.phase: Phase = "awake"
         self.wake_seconds: float | None = None
-        self.since = -math.inf  # when the phase began
+        self._since = self.woke_at = -math.inf  # the first is when the phase began
         self._is_real_wake = False
         self._off_seconds, self._woke, self._counted_to = 0.0, False, -math.inf
         self.forget_watts()
@@ -30,6 +31,7 @@ class CycleEstimator:
         self.sleep_error = 0.0
         self.wake_j: float | None = None
         self._asleep, self._needed = deque[float](maxlen=KEPT), FEWEST
+        self._unslept = 0
         self._cycle: tuple[float, float] | None = None  # its joules and seconds, while all were measured
 
     def enter(self, phase: Phase, is_up: bool, now: float) -> None:
@@ -37,7 +39,7 @@ class CycleEstimator:
         if phase == self.phase:
             return
         self._count(now)
-        was, since, self.phase, self.since = self.phase, self.since, phase, now
+        was, since, self.phase, self._since = self.phase, self._since, phase, now
         if phase == "stopping":
             self._cycle = (0.0, 0.0) if was == "awake" else None
         elif phase == "asleep":  # a short sleep does not overrule a long one
@@ -46,7 +48,7 @@ class CycleEstimator:
         elif phase == "waking":
             self._is_real_wake = was == "asleep" and not is_up
         elif phase == "awake" and was == "waking":
-            self._woke = True
+            self._woke, self.woke_at = True, now
             if self._is_real_wake:
                 self.wake_seconds = _mean(self.wake_seconds, now - since)
 
@@ -57,7 +59,10 @@ class CycleEstimator:
         self._off_seconds, self._woke = 0.0, False
         if self.phase == "asleep" and watts is not None:
             self._add_asleep(watts, idle_w)
-        is_resting = self.phase == "asleep" and now > self.since + WINDING_DOWN_SECONDS
+        self._unslept = 0 if self.phase == "asleep" else self._unslept + 1
+        if self._unslept > RETRY_READINGS and (self.sleep_w or 0.0) > (idle_w or math.inf) / 2:
+            self.sleep_w = None
+        is_resting = self.phase == "asleep" and now > self._since + WINDING_DOWN_SECONDS
         if self._cycle is not None and not is_resting:
             joules, seconds = self._cycle
             self._cycle = None if watts is None else (joules + watts * off_seconds, seconds + off_seconds)

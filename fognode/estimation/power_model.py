@@ -6,7 +6,7 @@ from typing import NamedTuple
 from msgspec import structs
 
 from fognode.config.stated import Stated
-from fognode.estimation.power import LAGS, Line, PowerFit, Server
+from fognode.estimation.power import LAGS, Line, PowerFit
 from fognode.estimation.power_curve import PowerCurve
 from fognode.estimation.power_cycle import CycleEstimator
 from fognode.estimation.readings import CounterTrim, Feed, impossible
@@ -30,6 +30,13 @@ class Span(NamedTuple):
     load: float | None  # its latest work a second, or None if the proxy does not answer
     is_up: bool = True  # unless it fails its health check
 
+    def joined_by(self, later: "Span") -> "Span":
+        return later._replace(
+            seconds=self.seconds + later.seconds,
+            served=self.served + later.served,
+            work=self.work + later.work,
+        )
+
 
 class Figures(NamedTuple):
     """Each is stated, learned or guessed. It is None while it is none of those."""
@@ -47,6 +54,7 @@ class PowerEstimator:
         self.meter: str | None = None  # its name
         self.watts: float | None = None
         self._unit = 1.0
+        self._early: Span | None = None  # what is held back
         self.use_meter(None)
         self._forget()
 
@@ -62,27 +70,27 @@ class PowerEstimator:
         """What was learned from a meter of another name is dropped."""
         self.feed, self._trim = Feed(), CounterTrim()
         self.fault: str | None = None
-        self._early: list[tuple[Span, float | None, float]] | None = [] if name else None
+        if name is not None and self._early is None:
+            self._early = Span(0.0, 0, 0.0, None)
         self._doubted: float | None = None  # the last reading, if it was not believed
         if name != self.meter:
             self.meter = name
             self._forget()
 
     def resume(self, fit: PowerFit) -> None:
-        self.curve: PowerCurve = PowerCurve(self.curve.server, fit)
+        self.curve: PowerCurve = PowerCurve(self.curve.capacity, fit)
         self.planned = self.figures
 
     def _forget(self) -> None:
-        self.curve = PowerCurve(Server(self._stated.site.service_rate or 1.0))
+        self.curve = PowerCurve(self._stated.site.service_rate or 1.0)
         self.cycle.forget_watts()
         self.planned, self._planned_at = self.figures, -math.inf
 
-    def describe(self, capacity: float, request_seconds: float, unit: float) -> None:
+    def describe(self, capacity: float, unit: float) -> None:
         """`unit` is the work of a usual request, in any unit that a change of the mix does not move."""
-        self.curve.server = Server(capacity or 1.0, request_seconds)
+        self.curve.capacity = capacity or 1.0
         if unit > 0 and unit != self._unit:
             self.curve.rescale(unit / self._unit)
-            self.curve.refit()
             self._unit = unit
 
     @property
@@ -91,7 +99,7 @@ class PowerEstimator:
         static_w, dynamic_j = self._given("static_w"), self._given("dynamic_j")
         if self.curve.line is None or (static_w is None and dynamic_j is None):
             return self.curve.line
-        return self.curve.fit.line(self.curve.server._replace(static_w=static_w, dynamic_j=dynamic_j))
+        return self.curve.fit.line(self.curve.capacity, static_w, dynamic_j)
 
     @property
     def figures(self) -> Figures:
@@ -110,27 +118,26 @@ class PowerEstimator:
         is_known = "static_w" not in unknown or not (self.planned.static_w is None or self.curve.is_in_doubt)
         return structs.replace(site, can_sleep=site.can_sleep and is_known, **values)
 
-    def tick(self, span: Span, now: float) -> list[Draw]:
-        """The draws that cover `span`, and any that were held back."""
-        spans = [(span, self.feed.watts(now), now)]
-        if (early := self._early) is not None:
-            early += spans
+    def tick(self, span: Span, now: float) -> Draw | None:
+        """None for a server with neither meter nor figures, or if the span is held back to join the next."""
+        reading = self.feed.watts(now)
+        if span.load is not None:
+            self.curve.add_load(span.load)
+        if self._early is not None:
+            self._early = span = self._early.joined_by(span)
             is_heard = len(self.feed.recent) >= FIRST_READINGS or self.feed.error is not None
-            if not is_heard and sum(each.seconds for each, _, _ in early) < FIRST_SECONDS:
-                return []
-            usual, self._early = self.feed.usual_watts, None
-            spans = [(each, usual if watts is None else watts, at) for each, watts, at in early]
-        draws = [self._draw(*each) for each in spans]
+            if self.meter is not None and not is_heard and span.seconds < FIRST_SECONDS:
+                return None
+            self._early, reading = None, self.feed.usual_watts or reading
+        draw, site = self._draw(span, reading, now), self._stated.site
         self._settle(now)
-        site = self._stated.site
         is_counted = self.meter is not None or site.static_w > 0 or site.dynamic_j > 0
-        return draws if is_counted and site.service_rate and not self._stated.shares_meter else []
+        return draw if is_counted and site.service_rate and not self._stated.shares_meter else None
 
     def _given(self, key: str) -> float | None:
         return None if key in self._stated.unknown_power else getattr(self._stated.site, key)
 
     def _draw(self, span: Span, reading: float | None, now: float) -> Draw:
-        self.curve.add_load(span.load or 0.0)
         watts = None if self.meter is None else self._believed(reading, span, now)
         is_awake, woke = self.cycle.add(watts, self.planned.static_w, now)
         self.watts = self._estimate(span.load or 0.0) if watts is None else watts
@@ -147,8 +154,8 @@ class PowerEstimator:
         if watts is None:
             self.fault = self.feed.error or f"the meter {self.meter} gives no reading"
             return None
-        is_running = self.cycle.phase == "awake" and span.is_up and now > self.cycle.since + LAGS
-        if (fault := impossible(watts, is_running)) is None:
+        is_running = self.cycle.phase == "awake" and span.is_up and now > self.cycle.woke_at + LAGS
+        if (fault := impossible(watts, is_running or (span.work > 0 and span.is_up))) is None:
             low, high = self.curve.believable(self.feed.usual_watts)
             is_wild = watts > high or (watts < low if is_running else watts == self._doubted)
             if is_running and span.load is not None:
@@ -170,7 +177,7 @@ class PowerEstimator:
             return sleep_w
         if static_w is None or (dynamic_j is None and load > 0):
             return None
-        return static_w + (dynamic_j or 0.0) * min(load, 2 * self.curve.server.capacity)
+        return static_w + (dynamic_j or 0.0) * load
 
     def _settle(self, now: float) -> None:
         new = self.figures

@@ -66,7 +66,7 @@ class PowerFile:
         cycle.wake_seconds = stored.wake_seconds
         if stored.meter == model.meter:
             cycle.sleep_w, cycle.sleep_error, cycle.wake_j = stored.sleep_w, stored.sleep_error, stored.wake_j
-            model.describe(self._state.own.latest.service_rate, self._state.own.base, self._state.own.unit)
+            model.describe(self._state.own.latest.service_rate, self._state.own.unit)
             model.resume(PowerFit(stored.sums))
 
     def start(self, stack: AsyncExitStack) -> None:
