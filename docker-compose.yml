@@ -1,9 +1,12 @@
 # A coordinator and five unequal sites, with users whose demand moves round the city every two minutes.
+# A day takes four minutes, from noon. Servers sleep at night and wake in the morning, and the saving grows.
+# The power meters are SIMULATED: every watt and kilowatt-hour here is made up.
 #
 #   http://127.0.0.1:8080        the dashboard and API
 #   curl http://127.0.0.1:8081   a request to the smallest site; the answer says who served it
 #   curl http://127.0.0.1:8081/map/       the same for a second service, which only the centre runs
 #   curl http://127.0.0.1:8081/control/   and for a class of traffic that never goes far, or to the cloud
+#   docker compose exec coordinator fogward energy --config coordinator.toml   the simulated saving
 #
 # With a standby coordinator on etcd, whose dashboard is at http://127.0.0.1:8082:
 #
@@ -33,9 +36,10 @@ x-fogward: &fogward
   <<: *confined
   image: fogward-demo
   pull_policy: never
-  depends_on:
+  depends_on: &after-keys
     keys: { condition: service_completed_successfully }
 
+# A node wakes its server as it stops, so each depends on its own, and is stopped first.
 x-node: &node
   <<: *fogward
   command: fogward node --config node.toml
@@ -56,6 +60,11 @@ x-proxy: &proxy
   stop_signal: SIGUSR1 # lets the requests in flight finish
   environment: { HEALTH_PORT: 8001, HEALTH_PATH: /.fogward/health }
 
+# A site's server, behind a simulated plug. The container is healthy while the plug answers, awake or asleep.
+x-server: &server
+  <<: *fogward
+  environment: { HEALTH_PORT: 8090, HEALTH_PATH: /simulated/rpc/Switch.GetStatus }
+
 services:
   # Runs once at each `up`. It makes the keys that are missing, and is the only container to see them all.
   keys:
@@ -68,8 +77,10 @@ services:
       - -ec
       - >-
         cd /usr/src/fogward/deploy/compose;
-        fogward init city /cluster --force --host coordinator --peer-address {id}-proxy:8001 --measure arrival_rate;
-        for site in /cluster/nodes/*; do cat services.toml >> $$site/node.toml; done;
+        fogward init city /cluster --force --host coordinator --peer-address {id}-proxy:8001
+        --measure arrival_rate --target-mean-ms 80;
+        for site in $$(ls /cluster/nodes); do
+        sed s/SITE/$$site/ energy.toml services.toml >> /cluster/nodes/$$site/node.toml; done;
         echo 'service = "map-service:8080"' >> /cluster/nodes/centre/node.toml
     restart: "no"
     healthcheck: { disable: true }
@@ -128,7 +139,7 @@ services:
   users:
     <<: *fogward
     command: >-
-      fogward demo demand --rate 18 --swing 0.8 --period 120
+      fogward demo demand --rate 18 --swing 0.8 --period 120 --day 240
       http://centre-proxy:8000 http://docks-proxy:8000 http://campus-proxy:8000
       http://station-proxy:8000 http://park-proxy:8000
     healthcheck: { disable: true } # it serves nothing
@@ -146,6 +157,7 @@ services:
 
   centre:
     <<: *node
+    depends_on: { <<: *after-keys, centre-service: { condition: service_started } }
     environment: { <<: *node-settings, FOGWARD_PROXY_SERVICE: "centre-service:8080" }
     volumes: ["centre:/var/lib/fogward", "centre-proxy:/run/fogward"]
   centre-proxy:
@@ -153,11 +165,14 @@ services:
     depends_on: { centre: { condition: service_healthy } }
     volumes: ["centre-proxy:/run/fogward"]
   centre-service:
-    <<: *fogward
-    command: fogward demo serve --listen 0.0.0.0:8080 --name centre --service-rate 40
+    <<: *server
+    command: >-
+      fogward demo serve --listen 0.0.0.0:8080 --name centre --service-rate 40
+      --simulated-plug 0.0.0.0:8090 --idle-w 45
 
   docks:
     <<: *node
+    depends_on: { <<: *after-keys, docks-service: { condition: service_started } }
     environment: { <<: *node-settings, FOGWARD_PROXY_SERVICE: "docks-service:8080" }
     volumes: ["docks:/var/lib/fogward", "docks-proxy:/run/fogward"]
   docks-proxy:
@@ -165,11 +180,14 @@ services:
     depends_on: { docks: { condition: service_healthy } }
     volumes: ["docks-proxy:/run/fogward"]
   docks-service:
-    <<: *fogward
-    command: fogward demo serve --listen 0.0.0.0:8080 --name docks --service-rate 60
+    <<: *server
+    command: >-
+      fogward demo serve --listen 0.0.0.0:8080 --name docks --service-rate 60
+      --simulated-plug 0.0.0.0:8090 --idle-w 60
 
   campus:
     <<: *node
+    depends_on: { <<: *after-keys, campus-service: { condition: service_started } }
     environment: { <<: *node-settings, FOGWARD_PROXY_SERVICE: "campus-service:8080" }
     volumes: ["campus:/var/lib/fogward", "campus-proxy:/run/fogward"]
   campus-proxy:
@@ -177,11 +195,14 @@ services:
     depends_on: { campus: { condition: service_healthy } }
     volumes: ["campus-proxy:/run/fogward"]
   campus-service:
-    <<: *fogward
-    command: fogward demo serve --listen 0.0.0.0:8080 --name campus --service-rate 30
+    <<: *server
+    command: >-
+      fogward demo serve --listen 0.0.0.0:8080 --name campus --service-rate 30
+      --simulated-plug 0.0.0.0:8090 --idle-w 40
 
   station:
     <<: *node
+    depends_on: { <<: *after-keys, station-service: { condition: service_started } }
     environment: { <<: *node-settings, FOGWARD_PROXY_SERVICE: "station-service:8080" }
     volumes: ["station:/var/lib/fogward", "station-proxy:/run/fogward"]
   station-proxy:
@@ -189,11 +210,14 @@ services:
     depends_on: { station: { condition: service_healthy } }
     volumes: ["station-proxy:/run/fogward"]
   station-service:
-    <<: *fogward
-    command: fogward demo serve --listen 0.0.0.0:8080 --name station --service-rate 20
+    <<: *server
+    command: >-
+      fogward demo serve --listen 0.0.0.0:8080 --name station --service-rate 20
+      --simulated-plug 0.0.0.0:8090 --idle-w 35
 
   park:
     <<: *node
+    depends_on: { <<: *after-keys, park-service: { condition: service_started } }
     environment: { <<: *node-settings, FOGWARD_PROXY_SERVICE: "park-service:8080" }
     volumes: ["park:/var/lib/fogward", "park-proxy:/run/fogward"]
   park-proxy:
@@ -202,8 +226,10 @@ services:
     volumes: ["park-proxy:/run/fogward"]
     ports: ["127.0.0.1:8081:8000"]
   park-service:
-    <<: *fogward
-    command: fogward demo serve --listen 0.0.0.0:8080 --name park --service-rate 10
+    <<: *server
+    command: >-
+      fogward demo serve --listen 0.0.0.0:8080 --name park --service-rate 10
+      --simulated-plug 0.0.0.0:8090 --idle-w 25
 
 volumes:
   coordinator:

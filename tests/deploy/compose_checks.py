@@ -104,6 +104,20 @@ def test_the_plan_follows_the_shifting_demand():
     wait_for(lambda: any(abs(rate - first[name]) > 5 for name, rate in demand().items()), "a new plan", 120)
 
 
+def test_servers_sleep_at_night_and_wake_in_the_morning_and_energy_is_saved():
+    def status():
+        return json.loads(fetch(8080, "/v1/status")[1])
+
+    def sleeping():
+        return sum("asleep" in node.get("sleep", {}).values() for node in status()["nodes"].values())
+
+    wait_for(lambda: sleeping() >= 3, "three servers to sleep", 500)
+    at_night = status()["energy"]["saved_kwh"]
+    wait_for(lambda: sleeping() <= 2 and status()["energy"]["saved_kwh"] > at_night, "the morning", 300)
+    assert "simulated plug" in compose("logs", "--no-color", "park-service")
+    assert "Saved about" in inside(containers()["coordinator"], "fogward energy --config coordinator.toml")
+
+
 def test_a_site_leaves_and_a_second_up_brings_it_back_with_the_same_keys():
     coordinator = containers()["coordinator"]
     enrolled = inside(coordinator, "cat enrolled.toml")
