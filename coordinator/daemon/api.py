@@ -47,8 +47,8 @@ def coordinator_api(views: Views, traffic: Counter[str]) -> HttpServer:
 
     public: dict[str, Handler] = {"/": dashboard, "/readyz": ready}
     public |= {f"/assets/{name}": _script(source) for name, source in scripts().items()}
-    guarded = {"/v1/status": status, "/v1/plan": plan, "/v1/overview": overview, "/v1/network": network}
-    guarded["/v1/energy"] = energy_route(views.ledger)
+    guarded: dict[str, Handler] = {"/v1/energy": energy_route(views.ledger)}
+    guarded |= {"/v1/status": status, "/v1/plan": plan, "/v1/overview": overview, "/v1/network": network}
     return HttpServer(public | guarded, CoordinatorMetrics(views, traffic), public=public)
 
 

@@ -11,12 +11,12 @@ import click
 from rich.console import Console
 from rich.table import Table
 
+from fogward.cli.energy_units import amount, number, unit_for
 from fogward.cli.output import deliver, json_option
 from protocol.runtime.files import check_writable, write_atomically
 
 Document = dict[str, Any]
 
-UNITS = (("MWh", 1e3), ("kWh", 1.0), ("Wh", 1e-3))
 STALE_SECONDS = 10  # from which the table says when its figures were stored
 NOTHING_YET = (
     "No energy has been counted yet. Give a node power_meter, or static_w and dynamic_j, and let it run; "
@@ -61,19 +61,6 @@ def energy(config: Path, since: str | None, csv_target: str | None, json_target:
     deliver(account, json_target, lambda console: None if csv_target == "-" else _show(console, account))
 
 
-def amount(kwh: float) -> str:
-    unit, size = _unit(abs(kwh))
-    return f"{_number(kwh / size)} {unit}"
-
-
-def _unit(kwh: float) -> tuple[str, float]:
-    return next((unit for unit in UNITS if kwh >= unit[1]), UNITS[-1])
-
-
-def _number(value: float) -> str:
-    return f"{value:z,.2f}" if abs(value) >= 0.1 or value == 0 else f"{value:z.4f}"
-
-
 def _csv(account: Document) -> str:
     """A gap is an empty cell."""
     text = io.StringIO()
@@ -109,12 +96,12 @@ def _show(console: Console, account: Document) -> None:
 def _table(days: list[Document], total: Document) -> Table:
     columns = {"kwh": "Used", "always_on_kwh": "Always on", "cloud_kwh": "Cloud", "saved_kwh": "Saved"}
     columns |= {} if total["would_save_kwh"] is None else {"would_save_kwh": "Would save"}
-    unit, size = _unit(max((day["kwh"] or 0.0 for day in days), default=0.0))
+    unit, size = unit_for(max((day["kwh"] or 0.0 for day in days), default=0.0))
 
     def cells(row: Document) -> list[str]:
         seconds = row["measured_seconds"] + row["estimated_seconds"] + row["gap_seconds"]
         shares = (row[key] / seconds if seconds else 0.0 for key in ("estimated_seconds", "gap_seconds"))
-        amounts = ("-" if row[key] is None else _number(row[key] / size) for key in columns)
+        amounts = ("-" if row[key] is None else number(row[key] / size) for key in columns)
         return [*amounts, *(f"{share:.0%}" for share in shares)]
 
     table = Table(box=None, pad_edge=False, header_style="dim")
@@ -124,7 +111,7 @@ def _table(days: list[Document], total: Document) -> Table:
     for is_gap, group in groupby(days, lambda day: day["kwh"] is None):
         run = list(group)
         if is_gap and len(run) > 1:
-            run = [run[0] | {"day": f"{run[0]['day']}\n+{len(run) - 1} days"}]
+            run = [run[0] | {"day": f"{len(run):,} days"}]
         for day in run:
             table.add_row(day["day"], *cells(day))
     table.add_row("Total", *cells(total), style="bold")

@@ -14,7 +14,7 @@ from typing import Any
 import click
 from rich.console import Console
 
-from fogward.cli.energy import amount
+from fogward.cli.energy_units import amount
 from fogward.cli.output import deliver, json_option
 from protocol.errors import FogwardError, InputError
 from protocol.names import DEFAULT
@@ -22,6 +22,12 @@ from protocol.traffic import CAUSES, NOTABLE_ERRORS
 
 TIMEOUT_SECONDS = 10
 SHOWN = 10  # names in a list, and events
+TARGET_STATES = {
+    "starting": "not yet measured",
+    "met": "which is met",
+    "recovering": "which is missed for now, so less is being saved",
+    "unreachable": "which cannot be met even with every server awake",
+}
 RESTING = {"asleep": "asleep", "stopping": "going to sleep", "waking": "waking", "failed": "failed to wake"}
 
 
@@ -179,6 +185,17 @@ def _show_energy(console: Console, energy: dict[str, Any]) -> None:
         console.print(f"Energy account: {energy['error']}", style="bold red")
 
 
+def _show_target(console: Console, target: dict[str, Any]) -> None:
+    state, source = target["state"], "measured" if target["measured"] else "planned"
+    console.print(
+        f"Target: a mean of {target['target_mean_ms']:,g} ms, {TARGET_STATES.get(state, state)}",
+        style="bold red" if state == "unreachable" else "bold",
+    )
+    if (mean_ms := target["mean_ms"]) is not None:
+        weight = target["energy_weight"]
+        console.print(f"  the {source} mean is {mean_ms:,.1f} ms, at an energy weight of {weight:.3g}")
+
+
 def _show_names(console: Console, states: dict[str, str]) -> None:
     for state, count in Counter(states.values()).most_common():
         names = [name for name in states if states[name] == state]
@@ -200,6 +217,8 @@ def _show(console: Console, document: dict[str, Any]) -> None:
         console.print(f"Leader: {leader['host']}, at http://{leader['http']}")
     if (traffic := document.get("traffic")) and traffic["reporting"]:
         _show_traffic(console, traffic)
+    if target := document.get("target"):
+        _show_target(console, target)
     if energy := document.get("energy"):
         _show_energy(console, energy)
     elif document["privacy"] == "sealed":

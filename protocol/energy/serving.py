@@ -43,7 +43,7 @@ def energy_metrics(prefix: str, watts: float | None, usage: Usage, trouble: str 
         ("always_on_energy", "An estimate of their energy had none slept.", usage.always_on_joules),
         ("cloud_energy", "Of requests that sleep or the weight sent to the cloud.", usage.cloud_joules),
     ):
-        if usage.seconds:
+        if usage.seconds or joules:
             yield CounterMetricFamily(f"{prefix}_{name}_joules", meaning, joules)
     if usage.observed_seconds:
         meaning = "What following the plan would have saved in observe mode. It can fall."

@@ -41,7 +41,8 @@ class Usage(Struct, frozen=True, array_like=True):
         if self.seconds < earlier.seconds:
             return Usage()
         *amounts, would_save = map(sub, structs.astuple(self), structs.astuple(earlier))
-        return Usage(*[max(figure, 0.0) for figure in amounts], would_save)
+        grown = [*(max(figure, 0.0) for figure in amounts), would_save]
+        return Usage(*grown)
 
     @property
     def saved_joules(self) -> float:
@@ -51,7 +52,8 @@ class Usage(Struct, frozen=True, array_like=True):
     def is_sound(self) -> bool:
         """Whether some servers could have used it. What has NaN in it is not."""
         *amounts, would_save = structs.astuple(self)
-        return min(amounts) >= 0 and sum(amounts) + abs(would_save) <= MOST_WATTS * max(self.seconds, 1.0)
+        size: float = sum(amounts) + abs(would_save)
+        return size <= MOST_WATTS * max(self.seconds, 1.0) and all(figure >= 0 for figure in amounts)
 
 
 class Tally(Struct, frozen=True, array_like=True):

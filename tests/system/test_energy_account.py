@@ -7,6 +7,7 @@ import signal
 import pytest
 
 from tests.daemons import fetch, fogward_command, wait_for
+from tests.etcd import Etcd, add_standby
 from tests.powered import powered_cluster
 
 
@@ -67,3 +68,22 @@ def test_a_sealed_coordinator_has_no_account_and_its_nodes_have(tmp_path):
         total = account(centre)["total"]
         assert total["saved_kwh"] == 0
         assert total["kwh"] == pytest.approx(40 * total["estimated_seconds"] / 3.6e6)
+
+
+def test_a_standby_takes_the_account_over_from_a_killed_leader(etcd, tmp_path):
+    with powered_cluster(tmp_path) as cluster, Etcd(tmp_path / "etcd") as store:
+        standby = add_standby(cluster, store.start())
+        cluster.nodes["park"].set(can_sleep=False)
+        leader = cluster.start().coordinator
+        cluster.wait_for_plan()
+        standby.start().wait_for_log("standing by")
+        wait_for(lambda: account(standby)["days"], "the account to be stored")
+        leader.stop()
+        wait_for(
+            lambda: (standby.get("/v1/status")["energy"] or {}).get("watts") == 70, "the standby to lead"
+        )
+        before = sum(node.get("/v1/energy")["total"]["kwh"] for node in cluster.nodes.values())
+        wait_for(lambda: standby.get("/v1/status")["energy"]["kwh"] >= before, "it to catch up")
+        counted = standby.get("/v1/status")["energy"]["kwh"]
+        after = sum(node.get("/v1/energy")["total"]["kwh"] for node in cluster.nodes.values())
+        assert counted <= after * (1 + 1e-9)
