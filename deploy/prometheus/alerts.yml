@@ -176,6 +176,13 @@ groups:
         annotations:
           summary: "At {{ $labels.instance }} the proxy is down, or no server takes its requests."
 
+      - alert: FogwardTargetUnreachable
+        expr: fogward_target_state{state="unreachable"} == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The mean response is over target_mean_ms with every server awake. Raise it, or add capacity."
+
       - alert: FogwardCertificateExpiring
         expr: fogward_site_certificate_expiry_timestamp_seconds - time() < 14 * 86400
         labels: { severity: warning }
@@ -187,3 +194,17 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The access log at {{ $labels.instance }} is losing lines. Check its disk or its reader."
+
+      - alert: FogwardMeterFailing
+        expr: fogward_site_meter_failing == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The power meter at {{ $labels.instance }} is silent or wrong. `fogward check` there says why."
+
+      - alert: FogwardEnergyNotStored
+        expr: fogward_site_energy_store_failing == 1 or fogward_energy_store_failing == 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The energy account at {{ $labels.instance }} cannot be stored. Its log says why."

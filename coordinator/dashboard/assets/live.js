@@ -36,7 +36,7 @@ function choose(service) {
 function update(overview, picture) {
   const network = picture === shown.picture ? shown.network : readNetwork(picture, chosen);
   const { unplanned, resting } = overview;
-  const { plan, solving, target } = network.service ? overview.services[chosen] ?? {} : overview;
+  const { plan, solving } = network.service ? overview.services[chosen] ?? {} : overview;
   const sealed = overview.privacy === "sealed";
   traffic = overview.traffic?.reporting ? overview.traffic : null;
   const states = JSON.stringify([unplanned, resting, traffic?.troubled]);
@@ -50,7 +50,7 @@ function update(overview, picture) {
   fill(board.prompt);
   announce(verdictOn(overview, network, board.select));
   board.showContext(sealed && pill(icon("lock"), "Sealed"), pill(swatch("planned"), "Live"));
-  showTiles({ plan, solving }, network, [targetTile(target), ...energyTiles(overview.energy, overview.power_history)]);
+  showTiles({ plan, solving }, network, [targetTile(overview.target), ...energyTiles(overview.energy, overview.power_history)]);
   measured.parentElement.hidden = !traffic;
   fill(measured, trafficChart(overview.history));
   fill(convergence, convergenceChart(network.convergence, plan?.solve_seconds ?? 0));
