@@ -5,6 +5,9 @@
 3. If the relaxation left few servers undecided, branch and bound, which also raises the bound.
    Otherwise free some of those whose state the prices now argue against, and dive again.
 
+A running network plans again at every change of demand, and most of its servers should stay as they are. So
+a *revision* starts from their real states, frees those that the prices argue against, and dives once.
+
 The steps are generators: each `yield` sends the codes of one round, and resumes with its totals known.
 """
 
@@ -32,21 +35,26 @@ ROUGHLY = 0.003  # how nearly a relaxation is solved before it is rounded
 # A dive holds on the servers whose share in use is over each of these in turn, as percentages.
 LEANING_LEVELS = range(90, 10, -3)
 DIVE = [Move.LEAN + level for level in LEANING_LEVELS] + 4 * [Move.SETTLE]
+SHORT_DIVE = [Move.LEAN + level for level in range(90, 10, -8)]  # on a day's demand, it does as well
 # Neighbours that decide in the same round cannot allow for each other, so each step asks only some.
 ASKED_SHARE = 0.4
 HURRY = 0.6  # with this much of the solve's rounds or time gone, the first dive ends at once
 
 
 class SleepSearch:
-    """The search of one solve. It never moves, and never finishes, unless some server is undecided."""
+    """The search of one solve. It never moves, and never finishes, unless some server is undecided.
 
-    def __init__(self, nodes: int, options: Options) -> None:
+    A `revision` always does. Each has a number of its own, so that what one misses the next may find.
+    """
+
+    def __init__(self, nodes: int, options: Options, revision: int | None = None) -> None:
         self._nodes, self._options = nodes, options
         self._pace = SUBGRADIENT_PACE if options.algorithm == "subgradient" else 1
-        self._random = np.random.default_rng(0)
+        self._random = np.random.default_rng(revision or 0)
         self._rounds, self._spent = 0, 0.0
         self._best = math.inf
-        self._steps = self._search()
+        self._tolerance = options.target_gap if revision is None else max(options.target_gap, ROUGHLY)
+        self._steps = self._revise() if revision is not None else self._search()
         self.bound = 0.0  # on the optimum, from a finished tree
 
     def step(self, totals: Totals, elapsed_seconds: float) -> Indices | None:
@@ -69,6 +77,13 @@ class SleepSearch:
         else:
             yield from self._retry(self._rounds + RETRYING_BUDGET * self._pace)
 
+    def _revise(self) -> Steps[None]:
+        yield self._all(Move.AS_IS)
+        yield from self._polish(RETRYING)
+        yield self._all(Move.REPENT)
+        if not self._rules_out((yield from self._settle(RETRYING))):
+            yield from self._dive(SHORT_DIVE)
+
     def _settle(self, patience: int, *, may_hurry: bool = False) -> Steps[float]:
         """Wait until the states now held are ruled out, or can be rounded further. Returns their bound."""
         bound = self._totals.narrowed
@@ -82,9 +97,9 @@ class SleepSearch:
             bound = max(bound, self._totals.narrowed)
         return bound
 
-    def _dive(self, *, may_hurry: bool = False) -> Steps[None]:
+    def _dive(self, moves: list[int] = DIVE, *, may_hurry: bool = False) -> Steps[None]:
         """Hold every server on or off, and solve for those states."""
-        for move in DIVE:
+        for move in moves:
             yield from self._relieve()
             undecided = self._totals.undecided
             if not undecided or (may_hurry and self._spent >= HURRY):
@@ -164,7 +179,7 @@ class SleepSearch:
 
     def _rules_out(self, bound: float, cost: float | None = None) -> bool:
         """Whether no plan above `bound` can beat `cost`, or the best so far, by more than the tolerance."""
-        return bound >= (self._best if cost is None else cost) * (1 - self._options.target_gap)
+        return bound >= (self._best if cost is None else cost) * (1 - self._tolerance)
 
     def _wait(self, rounds: int) -> Steps[None]:
         for _ in range(rounds * self._pace):

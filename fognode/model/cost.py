@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from fognode.model.limits import Limits
+from fognode.model.power import Switch
 from fognode.model.queueing import Queues
 from fognode.model.site import Site
 from protocol.solver.arrays import Flags, Floats, Indices, ratio
@@ -52,6 +53,14 @@ class CostCurve:
             opening=weight * (power.idle_w - power.unused_w),
             unused=weight * power.unused_w,
         )
+
+    def charged(self, switches: Sequence[Switch | None], objective: Objective) -> Self:
+        """With the cost of a switch added to whichever state each server is not in."""
+        cost = objective.energy_weight / 1000 * np.array([own.watts if own else 0.0 for own in switches])
+        is_awake = np.array([own is not None and own.is_awake for own in switches])
+        to_sleep = np.minimum(cost, self.opening) * is_awake
+        to_wake = cost * ~is_awake * (self.opening > 0)
+        return replace(self, opening=self.opening + to_wake - to_sleep, unused=self.unused + to_sleep)
 
     def take(self, index: Indices) -> Self:
         figures = (self.floor, self.cap, self.per_request, self.opening, self.unused)

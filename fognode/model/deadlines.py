@@ -3,7 +3,7 @@
 A deadline counts from a request's arrival at its site, so `user_rtt_ms` is not in it.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 from msgspec import structs
 
@@ -63,14 +63,14 @@ def never_idle(demand: Demand) -> Demand:
     return demand
 
 
-def charged_nodes(site: Site, demands: Sequence[Demand]) -> list[Site]:
+def charged_nodes(site: Site, demands: Sequence[Demand], must_serve: Container[str] = ()) -> list[Site]:
     """`class_nodes`, where no energy weight makes it pay to refuse a class that needs a server.
 
     Such a refusal is charged joules, so that it grows with the weight. Nothing draws them.
     """
     nodes = class_nodes(site, demands)
-    for place, demand in enumerate(demands):
-        if needs_a_server(demand) and (rate := demand.arrival_rate):
+    for place, demand in enumerate(demands or [Demand(arrival_rate=site.arrival_rate)]):
+        if (needs_a_server(demand) or demand.name in must_serve) and (rate := demand.arrival_rate):
             watts = max(site.pue * (site.static_w + site.dynamic_j * rate), USUAL_SERVER_W)
             nodes[place] = structs.replace(nodes[place], cloud_j=REFUSAL_SERVERS * watts / rate)
     return nodes

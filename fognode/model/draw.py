@@ -1,4 +1,4 @@
-"""What a server drew over a short time. Meters and the power model give these, and the account adds them up."""
+"""What a server drew over a short time. Meters and the power model give these, and the account sums them."""
 
 from typing import NamedTuple
 

@@ -5,12 +5,20 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from msgspec import Struct
 
 from fognode.model.site import Site
 from protocol.solver.arrays import Flags, Floats, ratio
 
 # Figures that are equal on paper, as a budget of 11 W and 1.1 × 10 W, must not differ by their rounding.
 ROUNDING = 1e-12
+
+
+class Switch(Struct, frozen=True):
+    """The state that a server is in, and the watts that a plan is charged if it asks for the other."""
+
+    is_awake: bool
+    watts: float
 
 
 @dataclass(frozen=True, eq=False)

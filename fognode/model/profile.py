@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from msgspec import Struct, structs
 
 from fognode.model.demand import Demand
+from fognode.model.power import Switch
 from fognode.model.site import Site, without_server
 from protocol.messages import Privacy, TrafficClass
 
@@ -29,6 +30,8 @@ class Profile(Struct, frozen=True, kw_only=True):
     link_prices: dict[str, float] = {}  # of the links from `sources` that are not free
     target_rtt_ms: dict[str, float] = {}  # of the links to `targets`, where a class limits the round trip
     late_links: dict[str, frozenset[str]] = {}  # by class, the `targets` that cannot make its deadline
+    must_serve: frozenset[str] = frozenset()  # the classes that have no cloud, and no stated cost of refusal
+    switch: Switch | None = None  # of a server that its node puts to sleep
 
     @property
     def unlinked_peers(self) -> tuple[str, ...]:
@@ -42,10 +45,21 @@ class Profile(Struct, frozen=True, kw_only=True):
         limited = any(own.max_rtt_ms is not None for own in demands)
         return structs.replace(self, site=site, demands=demands, target_rtt_ms=rtt_ms if limited else {})
 
+    def expecting(self, rate: float) -> "Profile":
+        """With this much demand, shared among its classes as theirs is now."""
+        if rate == (now := self.site.arrival_rate):
+            return self
+        shares = [own.arrival_rate / now if now else 1 / len(self.demands) for own in self.demands]
+        demands = tuple(
+            structs.replace(own, arrival_rate=rate * share)
+            for own, share in zip(self.demands, shares, strict=True)
+        )
+        return structs.replace(self, site=structs.replace(self.site, arrival_rate=rate), demands=demands)
+
     def idle(self) -> "Profile":
         """The node with no demand and no server: its part in the default service if it has only others."""
         site = structs.replace(without_server(self.site), arrival_rate=0.0)
-        return structs.replace(self, site=site, demands=(), target_rtt_ms={}, late_links={})
+        return structs.replace(self, site=site, demands=(), target_rtt_ms={}, late_links={}, switch=None)
 
     @property
     def open_classes(self) -> tuple[TrafficClass, ...]:

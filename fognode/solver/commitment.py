@@ -3,12 +3,14 @@
 The coordinator sends only `Move` codes. This module says what each of them means to a server.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
 
 from fognode.model.cost import CostCurve
+from fognode.model.power import Switch
 from fognode.solver.envelope import relaxed_flow, share_in_use, thrifty_load
 from fognode.solver.subproblems import proximal_flow
 from protocol.solver.arrays import Flags, Floats, Indices, ratio
@@ -37,12 +39,15 @@ class Commitment:
     Each round is `obey`, then `observe`, and then the rest in any order.
     """
 
-    def __init__(self, columns: Columns, curve: CostCurve) -> None:
+    def __init__(self, columns: Columns, curve: CostCurve, switches: Sequence[Switch | None]) -> None:
         self._columns, self._curve = columns, curve
         self._highest_floor = np.minimum(columns.reach, curve.cap)
         self._thrifty = thrifty_load(curve)
         self._state: Indices = np.where(curve.has_choice, State.FREE, State.ON)
         self._saved = self._state
+        self._actual = np.array(
+            [State.FREE if own is None else State.ON if own.is_awake else State.OFF for own in switches]
+        )
         self._headroom = np.full(columns.nodes, FIRST_HEADROOM)
         self._load = self._share = self._gain = np.zeros(columns.nodes)
 
@@ -63,6 +68,7 @@ class Commitment:
             ((move == Move.FLIP) & on, State.OFF),
             ((move == Move.FLIP) & off, State.ON),
             (move == Move.RESTORE, self._saved),
+            (move == Move.AS_IS, self._actual),
             ((move == Move.YIELD) & self.starved(), State.OFF),
             ((move == Move.DROP) & self._under_floor(), State.OFF),
             ((move == Move.REPENT) & regrets, State.FREE),

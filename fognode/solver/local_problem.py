@@ -9,6 +9,7 @@ import numpy as np
 from fognode.model.cost import OFFERED_SHARE, CostCurve, money_cost
 from fognode.model.deadlines import charged_nodes
 from fognode.model.demand import Demand
+from fognode.model.power import Switch
 from fognode.model.profile import Profile
 from fognode.model.site import Site
 from fognode.model.standalone import cloud_cost
@@ -32,9 +33,10 @@ class LocalProblem:
         objective: Objective,
         total_demand: float,
         link_price: Floats | None = None,
+        switches: Sequence[Switch | None] = (),
     ) -> None:
-        self.columns = columns
-        self.curve = CostCurve.of(sites, objective).within_reach(columns.reach)
+        self.columns, switches = columns, [*switches, *[None] * (len(sites) - len(switches))]
+        self.curve = CostCurve.of(sites, objective).charged(switches, objective).within_reach(columns.reach)
         self._curve_by_link = self.curve.take(columns.owner)
         self._round_trip = rtt_ms / 1000
         self._round_trip[columns.cloud] = [site.cloud_rtt_ms / 1000 for site in sites]
@@ -42,7 +44,7 @@ class LocalProblem:
         if link_price is not None:
             self.delay += money_cost(link_price, objective)
         self.delay[columns.cloud] = cloud_cost(sites, objective, total_demand)
-        self._commitment = Commitment(columns, self.curve) if self.curve.has_choice.any() else None
+        self._commitment = Commitment(columns, self.curve, switches) if self.curve.has_choice.any() else None
 
     @classmethod
     def of_site(
@@ -55,12 +57,13 @@ class LocalProblem:
         total_demand: float,
     ) -> Self:
         """One site's: a link to its server from each of `sources`, then each class's to the cloud."""
-        nodes = charged_nodes(profile.site, demands)
+        nodes = charged_nodes(profile.site, demands, profile.must_serve)
         sizes, clouds = np.ones(len(nodes), np.intp), [0.0] * len(nodes)
         sizes[0] += len(sources)
         rtt_ms = np.array([*map(profile.rtt_ms, sources), *clouds])
         price = np.array([*(profile.link_prices.get(source, 0.0) for source in sources), *clouds])
-        return cls(nodes, Columns(sizes, link_demand), rtt_ms, objective, total_demand, price)
+        columns = Columns(sizes, link_demand)
+        return cls(nodes, columns, rtt_ms, objective, total_demand, price, [profile.switch])
 
     def answer(self, query: Query) -> Answer:
         """One round. What the moves of earlier rounds decided stays in force."""

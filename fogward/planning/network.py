@@ -1,6 +1,6 @@
 """One service of a scenario as the maths sees it, with every node's private values in one place."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from coordinator.solver.plan import Flow, NodePlan, flows_of
 from fognode.model.deadlines import charged_nodes
 from fognode.model.demand import class_nodes
-from fognode.model.power import Power
+from fognode.model.power import Power, Switch
 from fognode.model.standalone import stand_alone_load
 from fognode.solver.local_problem import LocalProblem
 from fogward.scenario.deadlines import UNCLASSED, Crossings, timely_service
@@ -54,10 +54,10 @@ class Network:
         self.power = Power.of(self.nodes)
         self.user_rtt_ms = self.per_request(sum(site.arrival_rate * site.user_rtt_ms for site in self.sites))
 
-    def local_problem(self, objective: Objective) -> LocalProblem:
+    def local_problem(self, objective: Objective, switches: Sequence[Switch | None] = ()) -> LocalProblem:
         """Every node's private side."""
         return LocalProblem(
-            self._charged, self.layout, self._rtt_ms, objective, self.total_demand, self._link_price
+            self._charged, self.layout, self._rtt_ms, objective, self.total_demand, self._link_price, switches
         )
 
     @cached_property

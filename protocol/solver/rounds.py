@@ -136,6 +136,7 @@ class Move(IntEnum):
     YIELD = 9  # if starved, hold off
     DROP = 10  # if under your floor, hold off
     REPENT = 11  # if the prices favour the state that you do not hold, become free
+    AS_IS = 12  # hold the state that your server is really in, if you are the one who switches it
     LEAN = 128  # + k: if undecided and in use k% of the time or more, hold on; or off, if far under a floor
 
 
