@@ -64,6 +64,16 @@ class Hello(Message, frozen=True, kw_only=True):
     class_count: ClassCount | None = None  # in sealed mode; None from a release that knows of no classes
 
 
+class EnergyHints(Struct, frozen=True, omit_defaults=True):
+    """The scales of a server's power and sleep, each rounded too coarsely to give a figure away."""
+
+    weight: Annotated[float, Meta(ge=0, le=1e9)] = (
+        0.0  # at which a request's energy counts as much as its time
+    )
+    wake_seconds: Annotated[float, Meta(ge=0, le=1e6)] = 0.0  # this and the next are 0 without on_sleep
+    dwell_seconds: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+
+
 class Heartbeat(Message, frozen=True, kw_only=True):
     """The answer to a lease. It says that the node is within its part of plan `version`."""
 
@@ -75,6 +85,7 @@ class Heartbeat(Message, frozen=True, kw_only=True):
     price_hint: Annotated[float, Meta(ge=1e-30, le=1e30)] | None = None  # never in sealed mode
     earlier_hold: Amount = 0.0  # the length of a promise from before this epoch, while that still binds it
     report: Report | None = None  # never in sealed mode
+    hints: EnergyHints | None = None  # likewise
 
 
 class Goodbye(Message, frozen=True, kw_only=True):
@@ -124,6 +135,14 @@ class Gate(IntEnum):
     OPEN = 2  # what is planned
 
 
+class Rest(IntEnum):
+    """Whether a server to which the plan gives nothing may sleep."""
+
+    ALLOWED = 0
+    NOT_YET = 1  # one that is to take over its users is still waking
+    FORBIDDEN = 2  # the network needs all its speed, so one that sleeps is woken
+
+
 class Lease(Message, frozen=True, kw_only=True):
     """The coordinator's heartbeat. It lets a node follow plan `version` until `echo` + `seconds`."""
 
@@ -139,6 +158,8 @@ class Lease(Message, frozen=True, kw_only=True):
     plan: Plan | None = None  # repeated until the node acknowledges it
     gates: bytes = b""  # a Gate for each of the plan's targets
     settled: bool = False  # no neighbour can still be sending what an earlier plan allowed
+    rest: Rest = Rest.ALLOWED
+    wake_seconds: Amount = 0.0  # the longest among the servers that this node may use
 
 
 class Refusal(Message, frozen=True, kw_only=True):

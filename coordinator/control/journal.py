@@ -29,7 +29,9 @@ class Journal:
         self._longest_lease = max(self._longest_lease, seconds)
         self._longest_lease_ends = max(self._longest_lease_ends, end)
 
-    def write(self, version: int, holders: Iterable[Process], lease_seconds: float, now: float) -> None:
+    def write(
+        self, version: int, holders: Iterable[Process], lease_seconds: float, weight: float, now: float
+    ) -> None:
         if self._emit is None:
             return
         if now >= self._longest_lease_ends:
@@ -45,6 +47,7 @@ class Journal:
             vetted=inheritance.vetted,
             history_seconds=inheritance.history_seconds(now),
             doubted=tuple(sorted(inheritance.doubted)),
+            energy_weight=weight,
         )
         self._emit(self._unstored)
 

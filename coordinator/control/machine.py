@@ -13,6 +13,7 @@ from coordinator.control.journal import Journal
 from coordinator.control.members import Members
 from coordinator.control.rollout import Rollout
 from coordinator.control.scheduler import Scheduler
+from coordinator.control.target import Target
 from coordinator.exchange.solve import Solve
 from coordinator.membership.member import Member
 from coordinator.solver.options import Options
@@ -48,6 +49,7 @@ class CoordinatorMachine:
     ) -> None:
         self.epoch = epoch
         self.published: Published | None = None
+        self.target: Target | None = None  # which `Services` follows, for all services as one
         self._effects: list[Effect] = []
         emit, first = self._effects.append, stored or succeeding(None, epoch)
         self.inherited, self._began = first, (now, wait_for_all, overlap_seconds)
@@ -75,7 +77,7 @@ class CoordinatorMachine:
         """A machine for another service, as it would be had it begun this term with this one."""
         members = self.members
         other = CoordinatorMachine(members.options, members.wanted_timing, self.epoch, stored, *self._began)
-        other._term_ends = self._term_ends
+        other._term_ends, other.members.forbids_rest = self._term_ends, members.forbids_rest
         other.enrol(members.enrolled, now)
         return other
 
@@ -194,7 +196,7 @@ class CoordinatorMachine:
         version = rollout.version + (self.scheduler.proposal is not None)
         holders = [*rollout.holders, *(member.process for member in self._recipients)]
         lease_seconds = max(members.timing.lease_seconds, members.wanted_timing.lease_seconds)
-        self._journal.write(version, holders, lease_seconds, now)
+        self._journal.write(version, holders, lease_seconds, members.options.energy_weight or 0.0, now)
 
     def _publish_if_stored(self, now: float) -> None:
         proposal, present = self.scheduler.proposal, self.members.present

@@ -11,7 +11,7 @@ from coordinator.membership.member import Member, TokenBucket
 from coordinator.solver.options import Options
 from coordinator.timing import Timing
 from protocol.codec import Refused
-from protocol.messages import CLOCK_MARGIN, Ask, Heartbeat, Hello, Lease, Refusal, Relay
+from protocol.messages import CLOCK_MARGIN, Ask, Heartbeat, Hello, Lease, Refusal, Relay, Rest
 
 REPEAT_SECONDS = 30.0  # between reports of the same fault; every one is still counted
 
@@ -35,6 +35,7 @@ class Members:
         self.wanted_timing = timing  # which differs from `timing` while a change is being announced
         self._announced_at = self._stale_before = 0.0
         self._longest_lease = timing.lease_seconds
+        self.forbids_rest = False
         self.enrolled: Mapping[str, bytes] = {}
         self.present: dict[str, Member] = {}
         self.refused: Counter[tuple[str, str]] = Counter()  # by node and reason
@@ -126,7 +127,7 @@ class Members:
             return
         member.route, member.stamp = route, beat.stamp
         member.price_hint = beat.price_hint or member.price_hint
-        member.report = beat.report
+        member.report, member.hints = beat.report, beat.hints
         # Counted from the lease that it echoes, which the node is known to have: its promises outlast this.
         member.heard_at = max(member.heard_at, beat.echo) if member.confirmed else beat.echo
         self._rollout.note_earlier_hold(member.name, beat.earlier_hold, now)
@@ -156,8 +157,32 @@ class Members:
             plan=terms.plan,
             gates=terms.gates,
             settled=terms.settled,
+            rest=self._rest(member),
+            wake_seconds=self._longest_wake(member)
+            if self.options.energy_weight or self.forbids_rest
+            else 0.0,
         )
         self.send_each([(member, lease)])
+
+    def _rest(self, member: Member) -> Rest:
+        """In a swap of two servers, the one must be up before the other goes."""
+        if self.forbids_rest:
+            return Rest.FORBIDDEN
+        if not (member.hints and member.hints.wake_seconds) and self.options.privacy == "standard":
+            return Rest.ALLOWED
+        unready = self._rollout.unready
+        if self.options.energy_weight and unready:
+            users = (
+                self.present[name] for name in (member.name, *member.hello.sources) if name in self.present
+            )
+            if any(user.name in unready or not unready.isdisjoint(user.hello.targets) for user in users):
+                self._rollout.cover(member.name)
+                return Rest.NOT_YET
+        return Rest.ALLOWED
+
+    def _longest_wake(self, member: Member) -> float:
+        servers = (self.present.get(name) for name in member.hello.targets)
+        return max((each.hints.wake_seconds for each in servers if each and each.hints), default=0.0)
 
     def drop_silent(self, now: float) -> float | None:
         """Drop the nodes whose time is up, and give the time at which the next one's may be."""

@@ -54,6 +54,8 @@ class Rollout:
         self._blockers: dict[str, set[Process]] = {}
         self._inheritance = inheritance
         self._news: set[str] = set()
+        self.unready: set[str] = set()  # the servers that have yet to say that they can take their part
+        self._covering: set[str] = set()  # those that wait for some of them
 
     @property
     def holders(self) -> Collection[Process]:
@@ -86,6 +88,7 @@ class Rollout:
             for server in plan.targets:
                 self._sources[server].append(process[0])
         self._news.update(self._servers)
+        self.unready = set(self._servers)
 
     def terms(self, process: Process, lease_ends: float, unused: bool) -> Terms:
         """The terms of a lease that is being granted, and that will have run out by `lease_ends`.
@@ -113,6 +116,19 @@ class Rollout:
             return
         holder.stage, holder.fits = _Stage.ACKNOWLEDGED, fits
         self._announce(process[0])
+        self._note_readiness(process[0], fits)
+
+    def cover(self, name: str) -> None:
+        """Have a node sent its terms again when one of the `unready` is ready, or has gone."""
+        self._covering.add(name)
+
+    def _note_readiness(self, server: str, is_ready: bool) -> None:
+        if is_ready:
+            self.unready.discard(server)
+            self._news |= self._covering
+            self._covering = set()
+        else:
+            self.unready.add(server)
 
     def note_earlier_hold(self, server: str, seconds: float, now: float) -> None:
         if self._inheritance.weigh(server, seconds, now):
@@ -129,6 +145,7 @@ class Rollout:
         if holder is not None and holder.stage is not _Stage.DROPPED:
             holder.stage = _Stage.DROPPED
             del self._servers[process[0]]
+            self._note_readiness(process[0], True)
             self._news.update(self._sources.get(process[0], ()))
         if stopped:
             self._release(process)

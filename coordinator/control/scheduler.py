@@ -1,5 +1,6 @@
 """When to solve, with whom, and when a solve's best plan is worth publishing."""
 
+import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from protocol.messages import Complaint, Plan, Post, Reply
 LONGEST_GATHER = 8  # times gather_seconds: how long a change waits, however many more keep coming
 CUT_SHORT_GATHER = 4  # the same, before a solve that a departure ends is published as it is
 REGROUP_SECONDS = 0.02  # before a solve goes on without a member, since others may be leaving with it
+REST_SHARE = 3.0  # times a revision's length, before the next. Demand never stops, and nodes have other work
 EARLY_GAP = 0.02  # a slow solve publishes on the way once it is this close
 
 
@@ -58,6 +60,7 @@ class Scheduler:
         self._expected: set[str] = set()
         self._expected_until = 0.0
         self._solve_at: float | None = None
+        self._rests_until = -math.inf
         self._changed_at: float | None = None  # the oldest change that no solve has taken up
         self._unplanned_since: float | None = None  # the oldest that no plan has
 
@@ -65,7 +68,9 @@ class Scheduler:
     def deadline(self) -> float | None:
         if self.proposal is not None:
             return None
-        return self._solve_at if self.solve is None else self.solve.deadline
+        if self.solve is not None:
+            return self.solve.deadline
+        return None if self._solve_at is None else max(self._solve_at, self._rests_until)
 
     @property
     def replanning(self) -> bool:
@@ -90,6 +95,7 @@ class Scheduler:
             self.replan(now)
             return
         self.quarantine.note_departure(name)
+        self._rests_until = now
         if self._go_on_without(name, now) and self.quarantine.note_spoiled_solve(name):
             self.leave_out(name, "it keeps leaving in the middle of a solve", now)
 
@@ -200,6 +206,9 @@ class Scheduler:
             self._advance(solve, now)
         elif solve.status is not None or (hurried and solve.has_plan):
             self.solve = None
+            if solve.is_revision or self._members.forbids_rest:
+                rest = min(REST_SHARE * (now - solve.started), self._members.timing.patience_seconds)
+                self._rests_until = now + rest
             self.quarantine.clear(solve.topology.names)
             self._offer_best(solve, now)
         elif solve.has_plan and not self._wait_for_all and (solve.overruns(now) or self._is_good(solve, now)):

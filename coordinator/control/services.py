@@ -12,6 +12,8 @@ from msgspec import structs
 
 from coordinator.control.effects import Effect, Event, Published
 from coordinator.control.machine import CoordinatorMachine
+from coordinator.control.measuring import Measuring, scale_of
+from coordinator.control.target import Target
 from coordinator.solver.options import Options
 from coordinator.store.state import State
 from coordinator.timing import Timing
@@ -20,6 +22,7 @@ from protocol.names import DEFAULT, MAX_SERVICES, about_service
 
 # A service keeps its machine to the end of the term, since its nodes would ignore a new one's leases.
 MOST_IN_A_TERM = 4 * MAX_SERVICES
+MEASURE_SECONDS = 1.0  # as often as nodes read their proxies
 
 
 class Services:
@@ -33,13 +36,16 @@ class Services:
             if state.holders or state.misses_holders or state.doubted:
                 self._states[name] = state
                 self.machines[name] = default.sibling(state, now)
+        self._measuring, self._measured_at = Measuring(), now
+        self._news: list[Effect] = []
+        self.reconfigure(default.members.options, default.members.wanted_timing, now)
 
     @property
     def deadline(self) -> float:
         return min(machine.deadline for machine in self.machines.values())
 
     def drain(self) -> list[Effect]:
-        effects: list[Effect] = []
+        effects, self._news = self._news, []
         for name, machine in self.machines.items():
             for effect in machine.drain():
                 if isinstance(effect, State):
@@ -57,8 +63,39 @@ class Services:
             machine.enrol(keys, now)
 
     def reconfigure(self, options: Options, timing: Timing, now: float) -> None:
+        """A new target is followed from the weight in use, or from the one that a predecessor had reached."""
+        default, self._options = self.default, options
+        if options.target_mean_ms is None:
+            default.target = None
+        elif default.target is None or default.target.target_ms != options.target_mean_ms:
+            weight = default.members.options.energy_weight
+            default.target = Target(
+                options.target_mean_ms, default.inherited.energy_weight if weight is None else weight
+            )
+        self._configure(timing, now)
+
+    def _configure(self, timing: Timing, now: float) -> None:
+        options, target = self._options, self.default.target
+        if target is not None:
+            options = structs.replace(options, target_mean_ms=None, energy_weight=target.weight)
         for machine in self.machines.values():
+            machine.members.forbids_rest = target is not None and not target.weight
             machine.reconfigure(options, timing, now)
+
+    def _follow(self, target: Target, now: float) -> None:
+        seconds, self._measured_at, state = now - self._measured_at, now, target.state
+        plans = [machine.published for machine in self.machines.values() if machine.published]
+        servers = [
+            member for machine in self.machines.values() for member in machine.members.present.values()
+        ]
+        measured = self._measuring.take(
+            self.default.members.present.values(), plans, seconds, target.target_ms
+        )
+        asleep = sum(not own.load for plan in plans for own in plan.flows.values())
+        target.add(measured, scale_of(servers), asleep)
+        if "unreachable" in (state, target.state) and state != target.state:
+            self._news.append(Event("target", None, str(target)))
+        self._configure(self.default.members.wanted_timing, now)
 
     def stored(self, state: State, now: float) -> None:
         """States that were passed over for this one are forgotten."""
@@ -92,6 +129,10 @@ class Services:
         self.machines[service].receive(name, route, data, now)
 
     def tick(self, now: float) -> None:
+        if self.default.target is None:
+            self._measured_at = now
+        elif now >= self._measured_at + 0.9 * MEASURE_SECONDS:  # a beat's timer may ring a little early
+            self._follow(self.default.target, now)
         for machine in self.machines.values():
             machine.tick(now)
 

@@ -37,6 +37,10 @@ class Solve:
         self.epoch, self.number, self.exchange, self.options = epoch, number, exchange, options
         self.topology = exchange.topology
         self.started = now
+        # Where nodes switch their own servers, a plan starts from the states that those are in.
+        self.is_revision = bool(options.energy_weight) and any(
+            member.hints and member.hints.wake_seconds for member in self.topology.members
+        )
         self.step = self.plans_given = 0
         self.absent: set[int] = set()
         self.history: list[Progress] = []
@@ -98,7 +102,8 @@ class Solve:
         if totals is None:
             return False
         if self._termination is None:
-            self._termination = Termination(len(self.questions), self.exchange.total_demand, self.options)
+            nodes, revision = len(self.questions), self.number if self.is_revision else None
+            self._termination = Termination(nodes, self.exchange.total_demand, self.options, revision)
         self.exchange.follow(self._termination.review(totals, now - self.started))
         progress = self._termination.history[-1]
         # Totals that lack a member's part certify nothing.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from protocol.messages import Hello
+from protocol.messages import EnergyHints, Hello
 from protocol.solver.arrays import Indices
 from protocol.traffic import Report
 
@@ -25,6 +25,7 @@ class Member:
     confirmed: bool = False
     price_hint: float = 1.0
     report: Report | None = None
+    hints: EnergyHints | None = None
     rival: tuple[int, float] | None = None  # another session with this key, and when it first spoke
 
     @property

@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from coordinator.control.target import State
 from coordinator.status.energy import RESTING
-from coordinator.status.views import Views
+from coordinator.status.views import Document, Views
 from protocol.energy.serving import energy_metrics
 from protocol.runtime.metrics import labelled
 
@@ -68,6 +70,8 @@ class CoordinatorMetrics(Collector):
             rest = dict.fromkeys(RESTING, 0) | Counter(views.resting().values())
             meaning = "Sites with a server that has been powered down."
             yield labelled(GaugeMetricFamily, "fogward_resting_sites", meaning, ["state"], rest)
+        if (target := summary["target"]) is not None:
+            yield from _target_metrics(target)
         counters = (
             ("events", "Joins, losses, plans and faults.", ["kind"], views.event_counts),
             (
@@ -93,6 +97,18 @@ class CoordinatorMetrics(Collector):
         yield CounterMetricFamily(
             "fogward_unknown_keys", "Tries with a key that is not enrolled.", traffic["unknown_key"]
         )
+
+
+def _target_metrics(target: Document) -> Iterator[Metric]:
+    for name, key, unit, description in (
+        ("target_mean_seconds", "target_mean_ms", 1e-3, "The target for the mean response."),
+        ("target_reached_seconds", "mean_ms", 1e-3, "The recent mean that is held against it."),
+        ("target_energy_weight", "energy_weight", 1, "The weight in use, in milliseconds per joule."),
+    ):
+        if target[key] is not None:
+            yield GaugeMetricFamily(f"fogward_{name}", description, target[key] * unit)
+    states = {state: state == target["state"] for state in get_args(State)}
+    yield labelled(GaugeMetricFamily, "fogward_target_state", "1 for the target's state.", ["state"], states)
 
 
 _WAYS = ("sent", "received")

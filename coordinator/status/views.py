@@ -143,6 +143,7 @@ class Views:
             "services": {name: self._progress(own.published, own) for name, own in self.in_use.items()},
             "traffic": self.traffic(),
             "energy": self.energy(),
+            "target": machine.target and machine.target.view(),
         }
 
     def traffic(self) -> Document | None:

@@ -22,6 +22,7 @@ class State(Stored, frozen=True, kw_only=True):
     vetted: list[str] | None = None  # while the history is young, the nodes asked whether that is so
     history_seconds: Amount | None = None  # how far back it goes at least; None for further than any lease
     doubted: tuple[str, ...] = ()  # the servers to which leases from before the history may still send work
+    energy_weight: Amount = 0.0  # of that plan, from which a successor goes on following a target
     services: "dict[str, State]" = field(default_factory=dict)  # the same for each but the default
 
     @property

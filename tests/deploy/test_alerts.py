@@ -98,6 +98,16 @@ STORIES = [
         {"fogward_site_certificate_expiry_timestamp_seconds": f"{14 * 86400 + 35 * 60}x50"},
     ),
     ("FogwardAccessLogLosesLines", {"fogward_site_access_log_dropped_lines_total": "7x30 8+1x20"}),
+    (
+        "FogwardTargetUnreachable",
+        {
+            'fogward_target_state{state="unreachable"}': "0x20 1x5 0x4 1x20",
+            'fogward_target_state{state="met"}': "1x20 0x5 1x4 0x20",
+        },
+    ),
+    ("FogwardMeterFailing", {"fogward_site_meter_failing": "0x20 1x5 0x4 1x20"}),
+    ("FogwardEnergyNotStored", {"fogward_site_energy_store_failing": "0x20 1x5 0x4 1x20"}),
+    ("FogwardEnergyNotStored", {"fogward_energy_store_failing": "0x30 1x20"}),
 ]
 
 
@@ -137,6 +147,7 @@ def test_the_coordinator_serves_every_metric_of_its_own_that_an_alert_names(tmp_
     with Cluster(generated_city(2), tmp_path) as cluster:
         _, impostor = cluster.nodes.values()
         impostor.set(id="impostor")
+        cluster.coordinator.set(target_mean_ms=500)
         cluster.start()
 
         def served():

@@ -14,7 +14,7 @@ from tests.deploy.tools import DEPLOY, tool
 from tests.proxied import proxied_network
 
 DASHBOARD = json.loads((DEPLOY / "grafana" / "fogward.json").read_text())
-VALUES = {"$instance": ".*", "$service": ".*", "$__rate_interval": "20s"}
+VALUES = {"$instance": ".*", "$service": ".*", "$__rate_interval": "20s", "$__range": "1m"}
 
 
 def test_every_query_has_an_answer_and_every_alert_its_metrics(haproxy, folder):
@@ -32,6 +32,9 @@ def test_every_query_has_an_answer_and_every_alert_its_metrics(haproxy, folder):
         return [value for value in values if math.isfinite(value)]
 
     with proxied_network(folder) as cluster:
+        for node in cluster.nodes.values():
+            node.set(power_meter=["echo", "40"])
+        cluster.coordinator.set(target_mean_ms=500)
         settings = yaml.safe_load((DEPLOY / "prometheus" / "prometheus.yml").read_text())
         settings |= {"global": {"scrape_interval": "500ms"}, "rule_files": []}
         groups = [cluster.coordinator], cluster.nodes.values()
