@@ -16,6 +16,7 @@ from protocol.codec import Refused, decode_from_coordinator
 from protocol.deadlines import earliest, is_due
 from protocol.keys import KeyPair
 from protocol.messages import (
+    EnergyHints,
     FromCoordinator,
     FromNode,
     Goodbye,
@@ -74,6 +75,7 @@ class NodeMachine:
         self.revision = 1
         self.available = True
         self.report: Report | None = None  # goes with each heartbeat
+        self.hints: EnergyHints | None = None  # likewise
         self.lease: Lease | None = None
         self._hello_at: float | None = now  # None once it has left
         self._enforced, self._enforcement = enforced, Enforcement(now)
@@ -246,6 +248,7 @@ class NodeMachine:
                     earlier_hold=self._hold.seconds if now < self._earlier_promises_end else 0.0,
                     price_hint=self.standalone.price_hint if self.profile.privacy == "standard" else None,
                     report=self.report if self.profile.privacy == "standard" else None,
+                    hints=self.hints if self.profile.privacy == "standard" else None,
                 )
             )
 

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 import zmq
 
 from fognode.config.configuration import Configuration, read_configuration, resolve
-from fognode.config.node import NodeConfig
 from fognode.connection.shell import NodeShell
 from fognode.connection.uplink import uplink_of
 from fognode.control.routes import Routes
@@ -153,10 +152,8 @@ def _require_reloadable(before: Configuration, after: Configuration) -> None:
         raise InputError("listen in [http] cannot change while the daemon runs; restart it")
     if list(before.services) != list(after.services):
         raise InputError("services cannot be added, removed or reordered while the daemon runs; restart it")
-    pairs: list[tuple[str, NodeConfig, NodeConfig]] = [("[discovery]", old, new), ("[proxy]", old, new)]
-    pairs += [("on_sleep", own.values, after.services[name].values) for name, own in before.services.items()]
-    for key, was, wanted in pairs:
-        if (getattr(was, key.strip("[]")) is None) != (getattr(wanted, key.strip("[]")) is None):
-            raise InputError(f"{key} cannot be added or removed while the daemon runs; restart it")
+    for key in ("discovery", "proxy"):
+        if (getattr(old, key) is None) != (getattr(new, key) is None):
+            raise InputError(f"[{key}] cannot be added or removed while the daemon runs; restart it")
     if before.proxy and after.proxy and before.proxy.directory != after.proxy.directory:
         raise InputError("directory in [proxy] cannot change while the daemon runs; restart it and the proxy")

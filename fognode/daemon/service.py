@@ -10,20 +10,26 @@ from msgspec import structs
 from fognode.config.configuration import Configuration
 from fognode.connection.shell import ServiceShell
 from fognode.control.routes import Routes
+from fognode.energy.advice import Advice, with_sleep
 from fognode.energy.controller import Situation, SleepController, sleep_settings
 from fognode.energy.farewell import Farewell
 from fognode.energy.machine import State
 from fognode.energy.power import ServerPower
+from fognode.energy.switchboard import Switchboard
+from fognode.energy.switching import hints_of, likely_wake
 from fognode.model.deadlines import LateLinks, never_idle, timely_class, timely_site
 from fognode.model.limits import limit_warnings
 from fognode.model.measurements import Sample, Stats, Tier
 from fognode.model.power import may_sleep
+from fognode.model.profile import Profile
 from fognode.routing.sampling import MOST_SAMPLES
 from fognode.routing.state import RoutingState
 from fognode.storage import learned
+from fognode.storage.days import DaysFile
 from fognode.storage.power import PowerFile
 from fognode.telemetry.events import Events
 from protocol.errors import FogwardError
+from protocol.messages import Rest
 from protocol.runtime.tasks import run_in_background
 from protocol.runtime.timer import now
 
@@ -39,8 +45,8 @@ class Service:
         self._events, self._read, self._samples = Events(name), asyncio.Event(), 0
         self.farewell, self._live_sessions = Farewell(), 0
         self._late_links = LateLinks()
-        settings = sleep_settings(config.services[name].values, config.path.parent, self._proxy_health)
-        self.sleep = SleepController(settings, self._situation, self._after_switch) if settings else None
+        self._advice, self._switch = Advice(), Switchboard(self._situation, self._after_switch)
+        self._days_file = DaysFile(config.state_file, name, self._advice.forecast.days)
         self.power = ServerPower(name, self.state, self._sleep_state, self._planned_load, self._tell_planner)
         self._power_file = PowerFile(config.state_file, name, self.state)
         self.power.configure(config.services[name], config.path.parent)
@@ -51,13 +57,17 @@ class Service:
     def routes(self) -> Routes:
         return self._machine.routes
 
+    @property
+    def sleep(self) -> SleepController | None:
+        return self._switch.controller
+
     def start(self, stack: AsyncExitStack) -> None:
         stack.push_async_callback(self._remember)
         run_in_background(stack, self._keep_remembering())
         self._power_file.start(stack)
         self.power.start(stack)
-        if self.sleep is not None:
-            self.sleep.start(stack)
+        stack.push_async_callback(self._days_file.remember, is_last=True)
+        self._switch.start(stack)
 
     def state_under(self, config: Configuration) -> RoutingState:
         """What `state` would be if `config` were applied."""
@@ -69,10 +79,9 @@ class Service:
         own, self._profile = config.services[self.name], config.profiles[self.name]
         self.state.restate(own.stated, now())
         self.power.configure(own, config.path.parent)
-        if self.sleep and (settings := sleep_settings(own.values, config.path.parent, self._proxy_health)):
-            self.sleep.reconfigure(settings)
-            if not own.values.can_sleep:
-                self._events.log(logging.WARNING, "on_sleep will never run, as can_sleep is not true")
+        self._switch.configure(sleep_settings(own.values, config.path.parent, self._proxy_health))
+        if own.values.on_sleep and not own.values.can_sleep:
+            self._events.log(logging.WARNING, "on_sleep will never run, as can_sleep is not true")
         self.drain(self.state.is_drained)
         for warning in limit_warnings([self._machine.profile.site]):
             self._events.log(logging.WARNING, warning)
@@ -86,6 +95,7 @@ class Service:
     def follow_plan(self) -> None:
         objective = self._machine.lease.objective if self._machine.lease else self.state.objective
         self._see_to_sessions()
+        self.state.is_switched = self.sleep is not None and not self.state.stated.observes
         self.state.follow(self.routes, objective, self._machine.available, now())
         self._changed.set()
 
@@ -103,6 +113,7 @@ class Service:
         self.follow_plan()
         state.read(stats, now(), state.is_drained or (may_be_asleep and not state.is_observing))
         self.power.take_stats(stats)
+        self._advice.count(*state.counted)
         self._read.set()
         self._read.clear()
         self._events.after_reading(state)
@@ -139,14 +150,28 @@ class Service:
         server_ms = {name: self._idle_ms_at(name) for name in stated.targets if name in round_trips}
         told = structs.replace(
             stated,
-            site=structs.replace(site, max_load=0.0) if sleep and sleep.withheld else site,
+            site=site,
             sources={name: round_trips.get(name, rtt_ms) for name, rtt_ms in stated.sources.items()},
             targets=tuple(name for name in stated.targets if name not in ejected),
             late_links=self._late_links.review(demands, round_trips, server_ms),
         )
-        self.shell.update(told.with_demands(demands, round_trips), sleep is None or sleep.available)
+        self.shell.update(
+            self._advised(told.with_demands(demands, round_trips)), sleep is None or sleep.available
+        )
         if self._machine.available != self.state.is_available:
             self.follow_plan()
+
+    def _advised(self, profile: Profile) -> Profile:
+        site, lease, power = profile.site, self._machine.lease, self.power
+        is_weighed = lease is not None and lease.objective.energy_weight > 0
+        self._machine.hints, self._advice.wake_seconds = hints_of(site), lease.wake_seconds if lease else 0.0
+        if self.sleep is not None:
+            machine, dwell_seconds = self.sleep.machine, self.sleep.machine.pacing.dwell_seconds
+            wake = likely_wake(site, dwell_seconds, power.wake_seconds, power.wake_j)
+            self._machine.hints = hints_of(site, wake.seconds, dwell_seconds)
+            self._advice.wake_seconds = max(self._advice.wake_seconds, wake.seconds)
+            profile = with_sleep(profile, machine, wake, is_weighed, now())
+        return self._advice.with_demand(profile, self.state.stated) if is_weighed else profile
 
     def _idle_ms_at(self, neighbour: str) -> float:
         """What one of this site's requests takes at a neighbour's idle server, or 0 if it has not said."""
@@ -157,6 +182,8 @@ class Service:
         written = None
         while True:
             await asyncio.sleep(REMEMBER_SECONDS)
+            await self._days_file.remember()
+            self._tell_planner()  # a site with no proxy has no reading to prompt it
             if (
                 known := (self.state.own.planned_model, self.state.objective, {*self.state.own.listed})
             ) != written:
@@ -182,6 +209,8 @@ class Service:
         return Situation(
             may_sleep=may_sleep(machine.profile.site) and not self.state.stated.observes,
             planned_load=machine.reservation.planned_load if self.routes.mode == "planned" else None,
+            rest=machine.lease.rest if machine.lease else Rest.ALLOWED,
+            has_cloud=self.state.stated.has_cloud,
             cloud_up=stats is None or Tier.CLOUD not in stats.faults,
             usable=machine.standalone.cap > 0,
             quiet=is_idle and machine.reservation.reserved == 0 and not self.farewell.awaited,

@@ -6,14 +6,13 @@ In doubt the server is awake: when the site stands alone, when the cloud is down
 import asyncio
 import logging
 from collections.abc import Callable
-from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import NamedTuple
 
 from fognode.config.node import NodeConfig
 from fognode.energy.hooks import POLL_SECONDS, Health, HealthCheck, HookError, Hooks, wait_until_healthy
 from fognode.energy.machine import Pacing, SleepMachine, State
-from protocol.runtime.tasks import run_in_background
+from protocol.messages import Rest
 from protocol.runtime.timer import now
 
 log = logging.getLogger("fognode")
@@ -55,6 +54,8 @@ class Situation(NamedTuple):
 
     may_sleep: bool
     planned_load: float | None  # None while the site has no plan
+    rest: Rest
+    has_cloud: bool
     cloud_up: bool
     usable: bool  # its limits, such as its power budget, let it carry something
     quiet: bool  # it has no request, and none may be on its way
@@ -72,14 +73,10 @@ class SleepController:
         self._patient_until = now() + FIRST_PLAN_SECONDS
         self._told = self.machine.state, self.machine.withheld
 
-    def start(self, stack: AsyncExitStack) -> None:
-        stack.push_async_callback(self._leave_awake)
-        run_in_background(stack, self._follow())
-
     def reconfigure(self, settings: SleepSettings) -> None:
         self._settings, self.machine.pacing = settings, settings.pacing
 
-    async def _follow(self) -> None:
+    async def follow(self) -> None:
         machine = self.machine
         jobs = {"checking": self._check, "stopping": self._sleep, "waking": self._wake}
         while True:
@@ -93,7 +90,8 @@ class SleepController:
             else:
                 await asyncio.sleep(POLL_SECONDS)
                 situation = self._situation()
-                machine.update(self._wanted(situation), situation.quiet, now())
+                is_urgent = not (situation.has_cloud and situation.cloud_up)
+                machine.update(self._wanted(situation), situation.quiet, now(), is_urgent)
             self._tell()
 
     def _wanted(self, situation: Situation) -> bool | None:
@@ -103,9 +101,10 @@ class SleepController:
             self._patient_until = now()
         elif now() < self._patient_until:
             return None
-        if situation.planned_load is None or not situation.cloud_up:
+        if situation.planned_load is None or not situation.cloud_up or situation.rest is Rest.FORBIDDEN:
             return self._usable(situation)
-        return situation.planned_load > 0
+        is_covering = situation.rest is Rest.NOT_YET and self.machine.available and situation.usable
+        return situation.planned_load > 0 or is_covering
 
     def _usable(self, situation: Situation) -> bool:
         """A server that is withheld from plans has a cap of 0 for that reason alone."""
@@ -128,7 +127,7 @@ class SleepController:
         if self._settings.health is not None:
             await wait_until_healthy(self._settings.health, self._settings.switch_seconds)
 
-    async def _leave_awake(self) -> None:
+    async def leave_awake(self) -> None:
         """No one would be left to wake the server. The proxy's own check holds traffic until it is up."""
         if not self.machine.running and self._usable(self._situation()):
             log.info("running on_wake before stopping")

@@ -50,9 +50,16 @@ class SleepMachine:
         first = min(self.pacing.dwell_seconds, FIRST_RETRY_SECONDS)
         return first * (1 << min(max(self._failures - 1, 0), RETRY_DOUBLINGS))
 
-    def update(self, wanted: bool | None, quiet: bool, now: float) -> None:
-        """`wanted` is None until it is known. A `quiet` server has no request, and none may be on its way."""
-        dwelt = now >= self._since + self.pacing.dwell_seconds
+    def age(self, now: float) -> float:
+        """The time since it last woke or went to sleep."""
+        return now - self._since
+
+    def update(self, wanted: bool | None, quiet: bool, now: float, is_urgent: bool = False) -> None:
+        """`wanted` is None until it is known. A `quiet` server has no request, and none may be on its way.
+
+        A wake `is_urgent` where no cloud can stand in, and then does not wait for the dwell time.
+        """
+        dwelt = self.age(now) >= self.pacing.dwell_seconds or (is_urgent and self.state == "asleep")
         match self.state:
             case "down" if wanted is not None:
                 self.state = "waking" if wanted else "stopping"

@@ -45,6 +45,8 @@ class RoutingState(Estimates):
         self.stats: Stats | None = None
         self.plan: Routes | None = None
         self.objective, self.is_available = Objective(), True
+        self.is_switched = False  # by this node, which shuts it only once it may sleep
+        self.counted = 0.0, 0.0  # the work that users brought since the reading before, and the seconds
         self.is_drained = self.may_be_down = self.keeps_sessions = False
         self.half_open = HalfOpenSchedule(now, first_half_open)
         self.sampling = Sampling(), Sampling()  # of this site's server, and of the rest
@@ -53,6 +55,7 @@ class RoutingState(Estimates):
         self._down_for = 0
         self._model: ServerModel | None = None  # as it was when the proxy was last due to be told
         self._serving: bool | None = None  # None until the proxy has been read
+        self._is_cold = False  # a sleep that is called off while the server drains leaves it warm
         self._back_at = -math.inf  # when the server last came back into use
 
     def restate(self, stated: Stated, now: float) -> None:
@@ -104,6 +107,7 @@ class RoutingState(Estimates):
         new = stats.since(last) if stats and last else None
         if new is None or new.present or new.sent.get(Tier.LOCAL):
             self.in_use_at = now
+        self.counted = (self.users_work * new.arrivals, seconds) if new else (0.0, 0.0)
         if stats is None:
             return
         if new is not None and seconds > 0:
@@ -140,6 +144,7 @@ class RoutingState(Estimates):
         """Whether this site's server may be given work."""
         curve = economy_of(self.site, self.objective).curve
         is_resting = self.plan is not None and self.planned_load == 0 and bool(curve.has_choice[0])
+        is_resting &= not self.is_switched or bool(curve.floor[0] > 0)
         return self.is_available and not (is_resting or self.is_drained) and bool(curve.cap[0] > 0)
 
     @property
@@ -201,8 +206,11 @@ class RoutingState(Estimates):
         """A server that is running when it is first seen, or that has never served, gets no slow start."""
         if self.stats is not None:
             was, self._serving = self._serving, self.is_open and self._is_sound(self.stats)
-            if self._serving and was is False and self.own.server.model is not None:
+            if self._serving and was is False and self._is_cold and self.own.server.model is not None:
                 self._back_at = now
+            is_only_draining = self.is_switched and not (self.may_be_down or self.is_drained)
+            is_warm = self._serving or (is_only_draining and self._is_sound(self.stats) and not self._is_cold)
+            self._is_cold = not is_warm
 
     def _switches(self) -> tuple[object, ...]:
         """What the proxy must follow at once."""

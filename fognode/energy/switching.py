@@ -1,0 +1,54 @@
+"""What the planner is told of a server that sleeps, beside its power: what a switch costs, and the scales.
+
+A stop and a wake use their joules once, and a plan is in watts. So that energy is spread over the time for
+which the new state can be expected to last, which is taken to be as long as the present one has lasted.
+A server that has just switched is therefore dear to switch back, and one that has settled is not.
+"""
+
+import math
+from typing import NamedTuple
+
+from fognode.energy.machine import SleepMachine
+from fognode.model.power import Switch
+from fognode.model.site import Site
+from protocol.messages import EnergyHints
+
+LEAST_SHARE = 0.2  # of what sleep saves. Smaller gains are within the noise of what is measured
+STEP = 4  # by which the time in a state must grow before the planner hears of it
+
+
+class Wake(NamedTuple):
+    seconds: float
+    joules: float  # of a stop and a wake together, above the sleeping draw
+
+
+def likely_wake(site: Site, dwell_seconds: float, seconds: float | None, joules: float | None) -> Wake:
+    """Until one is measured, a wake is taken to last half the dwell time, and to draw as a full load."""
+    seconds = dwell_seconds / 2 if seconds is None else seconds
+    return Wake(seconds, seconds * max(_full_w(site) - site.sleep_w, 0.0) if joules is None else joules)
+
+
+def switch_of(site: Site, machine: SleepMachine, wake: Wake, now: float) -> Switch | None:
+    """None while the server's state is not known. One that drains can still be kept for nothing."""
+    if machine.state in ("checking", "down"):
+        return None
+    cycle = machine.pacing.dwell_seconds + wake.seconds
+    lasts = cycle * STEP ** math.floor(math.log(1 + machine.age(now) / cycle, STEP))
+    watts = site.pue * max(wake.joules / lasts, LEAST_SHARE * (site.static_w - site.sleep_w))
+    return Switch(machine.state not in ("stopping", "asleep", "failed"), watts)
+
+
+def hints_of(site: Site, wake_seconds: float = 0.0, dwell_seconds: float = 0.0) -> EnergyHints | None:
+    """The weight is a request's time over its energy, with the server full."""
+    full_w = site.pue * _full_w(site) * (site.service_rate > 0)
+    weight = min(_rounded(1000 * site.workers * site.batch_gain / full_w), 2**29) if full_w else 0.0
+    hints = EnergyHints(weight, min(_rounded(wake_seconds), 2**19), dwell_seconds)
+    return hints if hints != EnergyHints() else None
+
+
+def _full_w(site: Site) -> float:
+    return site.static_w + site.dynamic_j * site.service_rate
+
+
+def _rounded(value: float) -> float:
+    return math.exp2(round(2 * math.log2(value)) / 2) if value > 0 else 0.0
