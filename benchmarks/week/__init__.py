@@ -1,0 +1,1 @@
+"""A week of sleeping and waking, simulated request by request."""
