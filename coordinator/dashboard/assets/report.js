@@ -43,13 +43,15 @@ function show(service) {
 function verdict(totals, planned) {
   const [now, before] = [totals.mean_response_ms, totals.without_forwarding_ms];
   const short = totals.status === "round_limit" || totals.status === "time_limit";
+  const held = totals.target?.held;
+  const best = held > 0 ? `the best with ${counted(held, "server")} held awake or asleep` : "the best possible";
   const headline =
     now < 0.995 * before
       ? `Forwarding cuts the mean response from ${figure(before)} ms to ${figure(now)} ms`
       : `The mean response is ${figure(now)} ms, ${compared(now, before)} with no forwarding`;
   const detail = [
     short && `The solve stopped at its ${totals.status.replace("_", " ")}, short of the tolerance.`,
-    `The plan keeps every limit, and is proved to be within ${gapPercent(totals.gap)} of the best possible.`,
+    `The plan keeps every limit, and is proved to be within ${gapPercent(totals.gap)} of ${best}.`,
     totals.status === "feasible" && "Sleep decisions leave a gap that more rounds cannot close.",
     totals.energy_weight > 0 && `It counts a joule as ${figure(totals.energy_weight)} ms.`,
     totals.cost_weight > 0 && `It counts one unit of price as ${figure(totals.cost_weight)} ms.`,
