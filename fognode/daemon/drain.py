@@ -1,42 +1,22 @@
-"""Taking a site's server out of use: the mark that outlasts a restart, and the socket of `fogward drain`.
-
-The command sends one word on each connection, and the node answers with a `Progress` in JSON.
-"""
+"""Taking a site's server out of use: the mark that outlasts a restart, and the socket of `fogward drain`."""
 
 import asyncio
 import contextlib
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import Literal
 
 import msgspec
-from msgspec import Struct
 
+from fognode.connection.orders import ANSWER_SECONDS, SOCKET_NAME, Progress
 from fognode.daemon.service import Service
 from fognode.model.measurements import Tier
 from fognode.telemetry.events import title_of
-from protocol.errors import FogwardError
 from protocol.runtime.files import write_atomically
 from protocol.runtime.tasks import off_loop
 from protocol.runtime.timer import now
 
-SOCKET_NAME = "node.sock"  # in the proxy's folder
-ANSWER_SECONDS = 10.0
 QUIET_SECONDS = 1.5  # with no request, after which every neighbour has heard of a drain and acted on it
-
-Order = Literal["look", "drain", "undo"]
-
-
-class Progress(Struct, frozen=True, kw_only=True):
-    drained: bool
-    observing: bool
-    elsewhere: list[str]  # what can take the server's work now
-    running: int | None  # requests at the server; None while the proxy does not answer
-    idle: bool  # it has none, none has come lately, and it waits for no session
-    sessions: int = 0  # live ones that are waited for
-    sessions_seconds: float = 0.0  # the longest that they still have
-    fault: str | None = None  # why the order was not carried out
 
 
 class DrainSocket:
@@ -47,7 +27,7 @@ class DrainSocket:
     ) -> None:
         self._path, self._mark = directory / SOCKET_NAME, mark
         self._states, self._on_change = [own.state for own in services], on_change
-        self._farewells = [own.farewell for own in services]
+        self._services = services
         self._one_at_a_time, self._ordered_at = asyncio.Lock(), now()
 
     async def start(self, stack: AsyncExitStack) -> None:
@@ -81,7 +61,7 @@ class DrainSocket:
         states = [own for own in self._states if own.stated.has_service] or self._states
         places = [{title_of(to, own) for to in own.usable - own.ejected - {Tier.LOCAL}} for own in states]
         running = [own.stats.present for own in states if own.stats]
-        waiting = [own for own in self._farewells if own.awaited]
+        waiting = [own.farewell for own in self._services if own.farewell.awaited]
         is_quiet = all(own.read_at >= max(own.in_use_at, self._ordered_at) + QUIET_SECONDS for own in states)
         return Progress(
             drained=states[0].is_drained,
@@ -91,26 +71,6 @@ class DrainSocket:
             idle=is_quiet and not waiting,
             sessions=sum(own.awaited for own in waiting),
             sessions_seconds=max([0.0, *(own.ends_at - now() for own in waiting)]),
+            sleep={own.name: own.sleep.machine.state for own in self._services if own.sleep},
             fault=fault,
         )
-
-
-class NodeAbsent(FogwardError):
-    """No node answers on the socket."""
-
-
-async def give(order: Order, directory: Path) -> Progress:
-    path = directory / SOCKET_NAME
-    try:
-        async with asyncio.timeout(ANSWER_SECONDS):
-            reader, writer = await asyncio.open_unix_connection(path)
-            with contextlib.closing(writer):
-                writer.write(f"{order}\n".encode())
-                progress = msgspec.json.decode(await reader.read(), type=Progress)
-    except PermissionError:
-        raise FogwardError(f"no permission to use {path}; run this as the node's user") from None
-    except (OSError, msgspec.DecodeError):
-        raise NodeAbsent(f"no node answers at {path}; start it, and try again") from None
-    if progress.fault is not None:
-        raise FogwardError(progress.fault)
-    return progress

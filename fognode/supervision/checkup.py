@@ -19,6 +19,7 @@ from fognode.config.configuration import Configuration, read_configuration
 from fognode.config.meter import MeterSetting
 from fognode.config.node import NodeConfig
 from fognode.config.proxy import Pool, ProxiedService, StaticConfig
+from fognode.connection.orders import give
 from fognode.connection.uplink import Connections, uplink_of
 from fognode.discovery.addresses import round_trip_ms
 from fognode.discovery.agent import advertised, with_found_links
@@ -79,7 +80,13 @@ async def check_site(path: Path) -> list[Finding]:
         if node.discovery is not None:
             trials["advertise"] = _advertised(node, running)
     findings += await asyncio.gather(*(_attempt(subject, trial) for subject, trial in trials.items()))
-    asleep = await _asleep(config)
+    states = await _sleep_states(config)
+    asleep = {name for name, state in states.items() if state in ("stopping", "asleep", "waking")}
+    findings += [
+        Finding(about_service(name, "on_wake"), "failed", "the last wake failed; the node's log says why")
+        for name, state in states.items()
+        if state == "failed"
+    ]
     findings += await asyncio.gather(
         *(
             _meter(name, own.values.power_meter, path.parent, name in asleep)
@@ -169,31 +176,19 @@ async def _advertised(config: NodeConfig, running: bool) -> str:
     return f"neighbours are sent to {address}"
 
 
-async def _asleep(config: Configuration) -> set[str]:
-    """The services that have on_sleep, and whose server the node has shut in the running proxy."""
-    if (static := config.proxy) is None:
-        return set()
-    try:
-        answer = await process.ask(static.directory / names.SOCKET_NAME, f"show map {names.MAP_NAME}")
-    except process.ProxyError:
-        return set()
-    entries = {line.partition(" ")[2] for line in answer.splitlines()}  # each follows its address in memory
-    return {
-        ns.service.name
-        for ns in names.namespaces(static)
-        if config.services[ns.service.name].values.on_sleep
-        and f"{ns.prefix}observing 0" in entries
-        and f"{ns.prefix}open 1" not in entries
-    }
+async def _sleep_states(config: Configuration) -> dict[str, str]:
+    """By service, as the running node tells them. With no word from it, no server is taken to sleep."""
+    if config.proxy is not None and any(own.values.on_sleep for own in config.services.values()):
+        with contextlib.suppress(FogwardError):
+            return (await give("look", config.proxy.directory)).sleep
+    return {}
 
 
 def _excused(found: Finding) -> Finding:
-    """The proxy knows that a server is shut, and only the node knows why."""
     if found.verdict != "failed":
         return found
     fault = found.text.partition(";")[0]  # without its advice
-    text = f"the server is asleep, unless the node's log tells of a failure. For now, {fault}"
-    return Finding(found.subject, "warning", text)
+    return Finding(found.subject, "warning", f"the server is asleep, or is being switched. For now, {fault}")
 
 
 async def _meter(service: str, setting: MeterSetting, folder: Path, is_asleep: bool) -> Finding:

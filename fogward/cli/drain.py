@@ -13,7 +13,7 @@ from fogward.cli.daemons import config_option
 from protocol.errors import FogwardError, InputError
 
 if TYPE_CHECKING:
-    from fognode.daemon.drain import Progress
+    from fognode.connection.orders import Progress
 
 LOOK_SECONDS = 0.25
 
@@ -42,7 +42,7 @@ def drain(config: Path, undo: bool, timeout: float, force: bool) -> None:
       fogward drain --config node.toml --undo
     """
     from fognode.config.configuration import read_configuration
-    from fognode.daemon.drain import give
+    from fognode.connection.orders import give
 
     settings = read_configuration(config)
     static = settings.proxy
@@ -81,7 +81,7 @@ def _announce(progress: "Progress", force: bool) -> None:
 
 def _wait(directory: Path, seconds: float) -> None:
     """It waits on through a restart of the node."""
-    from fognode.daemon.drain import NodeAbsent, give
+    from fognode.connection.orders import NodeAbsent, give
 
     until, said, said_at = time.monotonic() + seconds, "", 0.0
     while True:

@@ -1,5 +1,6 @@
 """What `fogward check` says of a meter, and of a server that sleeps."""
 
+import asyncio
 import contextlib
 from types import SimpleNamespace
 
@@ -53,7 +54,14 @@ async def test_check_reads_the_meter_and_fails_a_server_only_while_it_is_awake(h
         service, meter = await found()
         assert service.verdict == meter.verdict == "warning" and "asleep" in service.text
 
+        (rig.folder / "broken").touch()
         rig.small.set(arrival_rate=HIGH)
+        rig.reach("failed")
+        async with asyncio.timeout(30):  # a check may come during one of the retries
+            while not any(each.subject == "on_wake" for each in await check_site(rig.small.config)):
+                rig.reach("failed")
+
+        (rig.folder / "broken").unlink()
         rig.reach("awake")
         wait_for(lambda: rig.ask() == "s1")
         assert [each.verdict for each in await found()] == ["ok", "failed"]
