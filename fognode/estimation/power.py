@@ -126,10 +126,7 @@ class PowerFit:
             if static is not None:  # the line goes through it, so the mean alone gives the slope
                 var_x, cov, blur = xx, xw - static * x, 0.0
             else:
-                # Counts of requests are a noisy measure of work, which flattens a fit. It matters where
-                # the load varies by little more than chance, as a Poisson count does, and explains little.
-                chance = x / (2 * SMOOTH_SECONDS - 1)
-                blur = (1 - explained) * prior * min(chance / var_x, 1.0) if var_x else 0.0
+                blur = (1 - explained) * _hidden_slope(prior, x, var_x, noise)
             slope, slope_error = _blend(prior, cov, var_x, noise / points, blur)
             slope = max(slope, 0.0)
             if static is None and x > 0:
@@ -155,6 +152,19 @@ def are_sums(sums: Sums) -> bool:
     n, x, w, xx, _, ww = sums
     is_in_range = LEAST_WATTS / 2 * n <= w <= 2 * MOST_WATTS * n and x <= MAX_RATE * n
     return n <= 2 * OCTAVE_SECONDS and is_in_range and ww <= 2 * MOST_WATTS * w and xx <= MAX_RATE**2 * n
+
+
+def _hidden_slope(prior: float, x: float, var_x: float, noise: float) -> float:
+    """Counts of requests are a noisy measure of work, which flattens a fit. It may be by this much.
+
+    That matters where the load varies by little more than chance, as a Poisson count does. It also does
+    where a stalled host counts requests in the wrong seconds: the watts then still vary with the true
+    load, by chance at least, and that shows as scatter. A draw that is really flat has little.
+    """
+    chance = x / (2 * SMOOTH_SECONDS - 1)
+    if not (var_x and chance):
+        return 0.0
+    return min(max(prior * chance / var_x, math.sqrt(noise / chance)), prior)
 
 
 def _blend(prior: float, cov: float, var_x: float, noise: float, blur: float) -> tuple[float, float]:

@@ -5,7 +5,9 @@ from collections import deque
 from statistics import median, pstdev
 from typing import Literal
 
-Phase = Literal["awake", "stopping", "asleep", "waking", "down"]  # the last is also for a state not known
+Phase = Literal[
+    "awake", "stopping", "asleep", "waking", "failed", "down"
+]  # the last is for a state not known
 
 KEPT = 600  # readings of one sleep. Their later half gives its draw, as a host takes a while to power down
 FEWEST = 6  # and the next, if it seems to save under half, since a meter that lags shows the same at first
@@ -13,6 +15,7 @@ FEWEST_IF_HIGH = 20
 WINDING_DOWN_SECONDS = 120  # of a sleep, whose extra draw is put down to the stop
 RETRY_READINGS = 7 * 86_400  # awake, after which a sleep that saved little is forgotten, and so tried again
 NEW_SHARE = 0.3  # of the latest wake in the mean, so that about three count
+LONGEST_WAKE = 10  # times switch_seconds, a choice. A longer one is a fault that someone has mended
 
 
 class CycleEstimator:
@@ -22,7 +25,8 @@ class CycleEstimator:
         self.phase: Phase = "awake"
         self.wake_seconds: float | None = None
         self._since = self.woke_at = -math.inf  # the first is when the phase began
-        self._is_real_wake = False
+        self.switch_seconds = math.inf  # after which a wake is called failed, and is tried again
+        self._is_real_wake, self._wake_began = False, -math.inf
         self._off_seconds, self._woke, self._counted_to = 0.0, False, -math.inf
         self.forget_watts()
 
@@ -45,12 +49,15 @@ class CycleEstimator:
         elif phase == "asleep":  # a short sleep does not overrule a long one
             self._needed = max(min(len(self._asleep), WINDING_DOWN_SECONDS) // 2, FEWEST)
             self._asleep.clear()
-        elif phase == "waking":
-            self._is_real_wake = was == "asleep" and not is_up
+        elif phase == "waking" and was != "failed":
+            self._is_real_wake, self._wake_began = was == "asleep" and not is_up, now
+        elif phase == "failed":  # one that ran out of time is only slow. A command that fails ends sooner
+            self._is_real_wake &= now - since >= self.switch_seconds
         elif phase == "awake" and was == "waking":
             self._woke, self.woke_at = True, now
+            self._is_real_wake &= now - self._wake_began <= LONGEST_WAKE * self.switch_seconds
             if self._is_real_wake:
-                self.wake_seconds = _mean(self.wake_seconds, now - since)
+                self.wake_seconds = _mean(self.wake_seconds, now - self._wake_began)
 
     def add(self, watts: float | None, idle_w: float | None, now: float) -> tuple[bool, bool]:
         """Returns whether the server was awake all through since the last call, and whether a wake ended."""

@@ -7,7 +7,7 @@ from fognode.estimation import power, power_curve, power_cycle
 from fognode.estimation.power_cycle import CycleEstimator
 from fognode.estimation.power_load import Workload
 from fognode.estimation.power_model import PowerEstimator, Span
-from fognode.model.draw import Draw
+from fognode.model.draw import Draw, Reading
 from fognode.model.measurements import Stats, Tier
 from fognode.model.power import may_sleep
 from tests.fognode.estimation.metered import CAPACITY, Metered, any_server, stated_of, total, waves
@@ -53,6 +53,25 @@ def test_a_gpu_that_draws_many_times_its_idle_is_not_taken_for_a_wild_meter(load
     draws = [draw for load in loads for draw in server.run(30, load)[0]]
     assert all(draw.is_measured for draw in draws)
     assert server.model.line[:2] == pytest.approx((20, 7), rel=0.15)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_requests_counted_in_the_wrong_seconds_do_not_give_a_flat_line_with_a_small_error(seed):
+    random, model, unseen = np.random.default_rng(seed), PowerEstimator(stated_of()), 0
+    model.use_meter("plug")
+    for second in range(120):
+        served = random.poisson(27)
+        counted = 0 if random.random() < 0.35 else served + unseen  # the host stalls, and then catches up
+        unseen += served - counted
+        model.feed.add(Reading(60 + 1.5 * served), second)
+        model.tick(Span(1.0, counted, counted, counted), second)
+    assert abs(model.line.static_w - 60) < min(2 * model.line.static_error, 30)
+
+
+def test_a_draw_that_is_really_flat_is_learned_as_such():
+    server = Metered(idle_w=60, full_w=60)
+    server.run(120)
+    assert server.model.line.static_w == pytest.approx(60, rel=0.02)
 
 
 def test_a_few_short_requests_do_not_bound_what_a_long_one_may_draw():
@@ -146,13 +165,27 @@ def test_a_sleep_that_saves_nothing_is_learned_as_such_and_tried_again_much_late
         ("stopping asleep waking awake", True, None),  # on_sleep left it up
         ("stopping waking awake", False, None),  # on_sleep failed
         ("down waking awake", False, None),  # it may have been starting already
-        ("stopping asleep waking down waking awake", False, None),
     ],
 )
 def test_only_a_wake_from_sleep_is_timed(phases, is_up, seconds):
     cycle = CycleEstimator()
     for step, phase in enumerate(phases.split()):
         cycle.enter(phase, is_up, 5.0 * step)
+    assert cycle.wake_seconds == seconds
+
+
+@pytest.mark.parametrize(
+    ("tries", "seconds"),
+    [([60, 30], 120), ([60, 60, 5], 185), ([1, 30], None), ([60, 1, 5], None), ([60] * 9, None)],
+)
+def test_a_wake_that_outlasts_its_time_is_timed_from_the_first_try_unless_a_command_failed(tries, seconds):
+    cycle, now = CycleEstimator(), 0
+    cycle.switch_seconds = 60
+    cycle.enter("asleep", False, now)
+    for left, length in zip(reversed(range(len(tries))), tries, strict=True):
+        cycle.enter("waking", False, now)
+        cycle.enter("failed" if left else "awake", False, now + length)
+        now += length + 30
     assert cycle.wake_seconds == seconds
 
 
