@@ -79,6 +79,8 @@ class SiteAccount:
         is_asleep = not draw.is_awake and (is_down or name in self._powered_down)
         (self._powered_down.add if is_down else self._powered_down.discard)(name)
         usage = usage_of(draw, state, is_asleep, self._displacements[name].count(draw, state, is_asleep))
+        if service.power.is_simulated:
+            usage = structs.replace(usage, simulated_seconds=usage.seconds)
         if usage.seconds:
             self._with_figures.add(name)
         if usage != Usage() and usage.is_sound:

@@ -31,6 +31,7 @@ _PHASES: dict[State, Phase] = {
     "stopping": "stopping",
     "asleep": "asleep",
     "waking": "waking",
+    "failed": "failed",
 }
 
 
@@ -67,6 +68,11 @@ class ServerPower:
         return self._model.fault
 
     @property
+    def is_simulated(self) -> bool:
+        """Whether its meter says so. Then the figures that were learned from it are made up too."""
+        return self._meter is not None and self._meter.is_simulated
+
+    @property
     def wake_seconds(self) -> float | None:
         return self._model.cycle.wake_seconds
 
@@ -77,6 +83,7 @@ class ServerPower:
 
     def configure(self, service: ServiceSettings, folder: Path) -> None:
         setting, self._has_health_url = service.meter, service.values.health_url is not None
+        self._model.cycle.switch_seconds = service.values.switch_seconds
         if setting != self._setting:
             self._retire()
             self._setting, self._meter = setting, None if setting is None else meter_of(setting, folder)

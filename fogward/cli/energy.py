@@ -78,6 +78,8 @@ def _show(console: Console, account: Document) -> None:
             NOTHING_YET if is_new else "No day in that time has figures; leave out --since to see all."
         )
         return
+    if total.get("simulated"):
+        console.print("Simulated: some or all of these figures are from a simulated meter.", style="bold")
     console.print(_table(account["days"], total))
     console.print()
     if total["always_on_kwh"] and total["saved_kwh"]:

@@ -180,7 +180,8 @@ def _show_energy(console: Console, energy: dict[str, Any]) -> None:
             parts.append(f"about {amount(abs(saved))} {'saved' if saved > 0 else 'lost'}{share}")
         if (would := energy["would_save_kwh"]) is not None:
             parts.append(f"routing would have {'saved' if would >= 0 else 'cost'} {amount(abs(would))}")
-        console.print(f"Energy: {', '.join(parts)}", style="bold")
+        title = "Energy (simulated)" if energy.get("simulated") else "Energy"
+        console.print(f"{title}: {', '.join(parts)}", style="bold")
     if energy["error"]:
         console.print(f"Energy account: {energy['error']}", style="bold red")
 

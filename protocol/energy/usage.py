@@ -29,6 +29,7 @@ class Usage(Struct, frozen=True, array_like=True):
     wakes: Amount = 0.0
     observed_seconds: Amount = 0.0
     would_save_joules: Change = 0.0  # in those, had the plan been followed
+    simulated_seconds: Amount = 0.0  # of `seconds`, those of a meter that says it is simulated
 
     def __add__(self, other: "Usage") -> "Usage":
         return Usage(*map(add, structs.astuple(self), structs.astuple(other)))
@@ -40,9 +41,9 @@ class Usage(Struct, frozen=True, array_like=True):
         """What running totals have grown by. They fall when a node is killed, to what it had stored."""
         if self.seconds < earlier.seconds:
             return Usage()
-        *amounts, would_save = map(sub, structs.astuple(self), structs.astuple(earlier))
-        grown = [*(max(figure, 0.0) for figure in amounts), would_save]
-        return Usage(*grown)
+        changes = map(sub, structs.astuple(self), structs.astuple(earlier))
+        grown = Usage(*(max(change, 0.0) for change in changes))
+        return structs.replace(grown, would_save_joules=self.would_save_joules - earlier.would_save_joules)
 
     @property
     def saved_joules(self) -> float:
@@ -51,8 +52,8 @@ class Usage(Struct, frozen=True, array_like=True):
     @property
     def is_sound(self) -> bool:
         """Whether some servers could have used it. What has NaN in it is not."""
-        *amounts, would_save = structs.astuple(self)
-        size: float = sum(amounts) + abs(would_save)
+        amounts = structs.astuple(structs.replace(self, would_save_joules=abs(self.would_save_joules)))
+        size: float = sum(amounts)
         return size <= MOST_WATTS * max(self.seconds, 1.0) and all(figure >= 0 for figure in amounts)
 
 

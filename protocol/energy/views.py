@@ -34,6 +34,7 @@ def figures(usage: Usage, gap_seconds: float) -> Document:
         "gap_seconds": gap_seconds,
         "asleep_seconds": usage.asleep_seconds,
         "wakes": round(usage.wakes),
+        "simulated": usage.simulated_seconds > 0,
     }
 
 

@@ -44,9 +44,10 @@ export function energyTiles(energy, history) {
   const saved = onlyObserved ? would_save_kwh : saved_kwh;
   const share = always_on_kwh > 0 && `${percent(Math.abs(saved) / always_on_kwh)} ${saved < 0 ? "over" : "under"} always on, `;
   const note = el("span", { title: energy.method }, share, "an estimate");
+  const titled = (title) => (energy.simulated ? `${title} (simulated)` : title);
   return [
-    ["Power", energy.watts === null ? [NONE] : watts(energy.watts), [now, powerChart(history)]],
-    [onlyObserved ? "Routing would save" : "Energy saved", amount(saved), error ?? note, error !== null],
+    [titled("Power"), energy.watts === null ? [NONE] : watts(energy.watts), [now, powerChart(history)]],
+    [titled(onlyObserved ? "Routing would save" : "Energy saved"), amount(saved), error ?? note, error !== null],
   ];
 }
 

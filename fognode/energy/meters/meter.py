@@ -18,6 +18,7 @@ class MeterError(FogwardError):
 class Meter(ABC):
     def __init__(self, name: str) -> None:
         self._name = name
+        self.is_simulated = False  # by its own last answer
 
     def __str__(self) -> str:
         """Safe to show."""

@@ -17,7 +17,8 @@ LOGIN = (
 )
 
 
-def plug_reading(body: bytes) -> Reading:
+def plug_reading(body: bytes) -> tuple[Reading, bool]:
+    """And whether the plug says that it is simulated, as the demo's does."""
     try:
         status = json.loads(body, parse_int=float)
     except (ValueError, RecursionError):
@@ -30,9 +31,8 @@ def plug_reading(body: bytes) -> Reading:
     if not channels:
         raise MeterError(f"answers with no power in it; check that this model measures power, and {URLS}")
     totals = [each.joules for each in channels if each.joules is not None]
-    return Reading(
-        sum(each.watts or 0.0 for each in channels), sum(totals) if len(totals) == len(channels) else None
-    )
+    joules = sum(totals) if len(totals) == len(channels) else None
+    return Reading(sum(each.watts or 0.0 for each in channels), joules), status.get("simulated") is True
 
 
 def _tasmota(status: dict[str, Any]) -> list[Reading]:

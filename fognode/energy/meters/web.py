@@ -39,7 +39,8 @@ class WebMeter(Meter):
         except (aiohttp.ClientError, OSError, ValueError) as error:
             raise MeterError(_unreachable(error)) from None
         if target.metric is None:
-            return plug_reading(body)
+            reading, self.is_simulated = plug_reading(body)
+            return reading
         return await off_loop(page_reading, body, target.metric, target.labels)
 
     async def _get(self, most_bytes: int) -> bytes:

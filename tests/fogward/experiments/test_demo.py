@@ -34,6 +34,7 @@ async def test_the_plug_meters_the_service_and_switches_it():
         now = 10
         assert await get(address) == 200
         assert await meter.read() == pytest.approx((360 + 36, 3600 + 36))
+        assert meter.is_simulated
         assert await get(f"{plug_address}{SET_PATH}?id=0&on=maybe") == 404
         await get(f"{plug_address}{SET_PATH}?id=0&on=false")
         now = 20

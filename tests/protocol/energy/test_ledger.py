@@ -129,3 +129,11 @@ def test_since(since, days):
 def test_a_since_that_means_nothing_is_refused(since):
     with pytest.raises(InputError, match="such as 7d"):
         first_day(since, MIDNIGHT)
+
+
+def test_the_days_of_a_simulated_meter_are_marked_and_so_is_their_total():
+    network, real = Ledger(format=1, account=1), drawn(100)
+    network.merge({"a": Tally(2, 1, real)}, MIDNIGHT - 500)
+    network.merge({"a": Tally(2, 1, real + drawn(100) + Usage(simulated_seconds=100))}, MIDNIGHT + 500)
+    account = by_day(network, MIDNIGHT + 500)
+    assert [each["simulated"] for each in (*account["days"], account["total"])] == [False, True, True]

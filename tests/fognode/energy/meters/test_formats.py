@@ -60,7 +60,7 @@ def tasmota(**energy):
     ],
 )
 def test_a_plug_is_read_in_watts_and_joules(status, reading):
-    assert plug_reading(json.dumps(status).encode()) == pytest.approx(reading)
+    assert plug_reading(json.dumps(status).encode()) == (pytest.approx(reading), False)
 
 
 @pytest.mark.parametrize(
