@@ -10,9 +10,9 @@ from fognode.config.configuration import ServiceSettings
 from fognode.config.meter import MeterSetting
 from fognode.energy.machine import State
 from fognode.energy.meters import Meter, MeterError, meter_of
-from fognode.estimation.power_cycle import Phase
-from fognode.estimation.power_load import Workload
-from fognode.estimation.power_model import Span
+from fognode.estimation.power.cycle import Phase
+from fognode.estimation.power.load import Workload
+from fognode.estimation.power.model import Span
 from fognode.model.draw import Draw
 from fognode.model.measurements import Outcome, Sample, Stats, Tier
 from fognode.routing.state import READ_SECONDS, RoutingState

@@ -6,7 +6,7 @@ from msgspec import structs
 
 from fognode.config.stated import Stated
 from fognode.estimation.estimate import ServerModel
-from fognode.estimation.power_model import PowerEstimator
+from fognode.estimation.power.model import PowerEstimator
 from fognode.estimation.rates import RateEstimator
 from fognode.estimation.served import ServedEstimator
 from fognode.model.demand import REFUSAL_MS, Demand

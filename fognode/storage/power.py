@@ -8,8 +8,8 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from fognode.estimation.power import OCTAVES, PowerFit, are_sums
-from fognode.estimation.readings import MOST_WATTS
+from fognode.estimation.power.fit import OCTAVES, PowerFit, are_sums
+from fognode.estimation.power.readings import MOST_WATTS
 from fognode.routing.state import RoutingState
 from protocol.errors import FogwardError
 from protocol.names import DEFAULT, digest

@@ -40,7 +40,7 @@ async def test_a_meter_that_hangs_or_fails_is_told_once_and_the_draws_go_on(
     meter, draws = FakeMeter(answer), []
     for name, value in {"READ_SECONDS": 0.01, "PROMPT_SECONDS": 0.005, "meter_of": lambda *_: meter}.items():
         monkeypatch.setattr(power, name, value)
-    monkeypatch.setattr("fognode.estimation.power_model.FIRST_SECONDS", 0.03)
+    monkeypatch.setattr("fognode.estimation.power.model.FIRST_SECONDS", 0.03)
     keys = f"{NO_PROXY}static_w = 9\ndynamic_j = 0.1\n"
     plain, metered = (
         configured(tmp_path, keys + more, "").services["default"] for more in ("", 'power_meter = "rapl"')

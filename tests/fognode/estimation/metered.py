@@ -6,7 +6,7 @@ from collections import deque
 import numpy as np
 
 from fognode.config.stated import POWER_FIGURES, Stated
-from fognode.estimation.power_model import PowerEstimator, Span
+from fognode.estimation.power.model import PowerEstimator, Span
 from fognode.model.draw import Reading
 from fognode.model.site import Site
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from fognode.estimation import power, power_curve, power_cycle
-from fognode.estimation.power_cycle import CycleEstimator
-from fognode.estimation.power_load import Workload
-from fognode.estimation.power_model import PowerEstimator, Span
+from fognode.estimation.power.curve import PowerCurve
+from fognode.estimation.power.cycle import CycleEstimator
+from fognode.estimation.power.load import Workload
+from fognode.estimation.power.model import PowerEstimator, Span
 from fognode.model.draw import Draw, Reading
 from fognode.model.measurements import Stats, Tier
 from fognode.model.power import may_sleep
@@ -75,7 +75,7 @@ def test_a_draw_that_is_really_flat_is_learned_as_such():
 
 
 def test_a_few_short_requests_do_not_bound_what_a_long_one_may_draw():
-    curve = power_curve.PowerCurve(capacity=2.0)
+    curve = PowerCurve(capacity=2.0)
     for second in range(50):
         curve.add_load(load := 0.7 * (second % 8 < 4))
         curve.add(40 + 10 * load, True)
@@ -103,7 +103,7 @@ def test_noise_does_not_move_the_planners_figures():
 
 
 def test_a_quiet_night_leaves_the_slope_and_a_drift_is_followed(monkeypatch):
-    monkeypatch.setattr(power, "OCTAVE_SECONDS", 30.0)  # so that the night is twenty memories long
+    monkeypatch.setattr("fognode.estimation.power.fit.OCTAVE_SECONDS", 30.0)  # a night is twenty memories
     server = Metered()
     server.run(100)
     server.run(600, 0)
@@ -115,7 +115,7 @@ def test_a_quiet_night_leaves_the_slope_and_a_drift_is_followed(monkeypatch):
 
 @pytest.mark.parametrize("factor", [0.25, 6])
 def test_a_lasting_change_is_accepted_in_the_end(monkeypatch, factor):
-    monkeypatch.setattr(power_curve, "MOST_PATIENCE_SECONDS", 120)
+    monkeypatch.setattr("fognode.estimation.power.curve.MOST_PATIENCE_SECONDS", 120)
     server = Metered()
     server.run(60)
     server.idle_w, server.full_w = 40 * factor, 100 * factor
@@ -148,7 +148,7 @@ def test_a_sleep_shows_its_draw_and_what_a_wake_takes(lag):
 
 
 def test_a_sleep_that_saves_nothing_is_learned_as_such_and_tried_again_much_later(monkeypatch):
-    monkeypatch.setattr(power_cycle, "RETRY_READINGS", 20)
+    monkeypatch.setattr("fognode.estimation.power.cycle.RETRY_READINGS", 20)
     server = Metered()
     server.sleep_w = server.idle_w
     server.run(30)

@@ -6,7 +6,6 @@ import math
 import numpy as np
 import pytest
 
-from fognode.estimation import power_curve
 from fognode.model.draw import Reading
 from tests.fognode.estimation.metered import Metered, any_server, honest, total
 
@@ -142,7 +141,7 @@ def test_a_counter_makes_good_the_estimate_of_a_silence():
 
 
 def test_another_unit_is_never_accepted(monkeypatch):
-    monkeypatch.setattr(power_curve, "MOST_PATIENCE_SECONDS", 40)
+    monkeypatch.setattr("fognode.estimation.power.curve.MOST_PATIENCE_SECONDS", 40)
     server = Metered(idle_w=4, full_w=10)
     server.run(20)
     draws, _ = server.run(130, meter=BROKEN["milliwatts"]())

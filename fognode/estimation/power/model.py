@@ -6,10 +6,10 @@ from typing import NamedTuple
 from msgspec import structs
 
 from fognode.config.stated import Stated
-from fognode.estimation.power import LAGS, Line, PowerFit
-from fognode.estimation.power_curve import PowerCurve
-from fognode.estimation.power_cycle import CycleEstimator
-from fognode.estimation.readings import CounterTrim, Feed, impossible
+from fognode.estimation.power.curve import PowerCurve
+from fognode.estimation.power.cycle import CycleEstimator
+from fognode.estimation.power.fit import LAGS, Line, PowerFit
+from fognode.estimation.power.readings import CounterTrim, Feed, impossible
 from fognode.model.draw import Draw
 from fognode.model.site import MAX_POWER, Site
 

@@ -10,7 +10,7 @@ from statistics import fmean
 
 import numpy as np
 
-from fognode.estimation.power import LAGS, MOST_OVER_IDLE, Line, PowerFit
+from fognode.estimation.power.fit import LAGS, MOST_OVER_IDLE, Line, PowerFit
 from protocol.solver.arrays import Floats
 
 FIRST_SECONDS = 10  # of readings, before there is a line

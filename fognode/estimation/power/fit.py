@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fognode.estimation.readings import LEAST_WATTS, MOST_WATTS
+from fognode.estimation.power.readings import LEAST_WATTS, MOST_WATTS
 from fognode.model.site import MAX_RATE
 from protocol.solver.arrays import Floats
 

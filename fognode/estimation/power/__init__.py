@@ -1,0 +1,1 @@
+"""What is learned of a server's power from its meter. `model` puts the parts together."""
