@@ -14,6 +14,7 @@ from fognode.model.site import Site
 from protocol.messages import EnergyHints
 
 LEAST_SHARE = 0.2  # of what sleep saves. Smaller gains are within the noise of what is measured
+LEAST_WEIGHT = 0.7  # of `_even_weight`, on a wake. Or at a low weight, noise in demand would undo each sleep
 STEP = 4  # by which the time in a state must grow before the planner hears of it
 
 
@@ -34,16 +35,21 @@ def switch_of(site: Site, machine: SleepMachine, wake: Wake, now: float) -> Swit
         return None
     cycle = machine.pacing.dwell_seconds + wake.seconds
     lasts = cycle * STEP ** math.floor(math.log(1 + machine.age(now) / cycle, STEP))
-    watts = site.pue * max(wake.joules / lasts, LEAST_SHARE * (site.static_w - site.sleep_w))
-    return Switch(machine.state not in ("stopping", "asleep", "failed"), watts)
+    watts, is_awake = site.pue * wake.joules / lasts, machine.state not in ("stopping", "asleep", "failed")
+    least_cost = 0.0 if is_awake else watts * LEAST_WEIGHT * _even_weight(site) / 1000
+    return Switch(is_awake, max(watts, LEAST_SHARE * site.pue * (site.static_w - site.sleep_w)), least_cost)
 
 
 def hints_of(site: Site, wake_seconds: float = 0.0, dwell_seconds: float = 0.0) -> EnergyHints | None:
-    """The weight is a request's time over its energy, with the server full."""
-    full_w = site.pue * _full_w(site) * (site.service_rate > 0)
-    weight = min(_rounded(1000 * site.workers * site.batch_gain / full_w), 2**29) if full_w else 0.0
+    weight = min(_rounded(_even_weight(site)), 2**29)
     hints = EnergyHints(weight, min(_rounded(wake_seconds), 2**19), dwell_seconds)
     return hints if hints != EnergyHints() else None
+
+
+def _even_weight(site: Site) -> float:
+    """A request's time over its energy, with the server full; or 0 if its power is not known."""
+    full_w = site.pue * _full_w(site) * (site.service_rate > 0)
+    return 1000 * site.workers * site.batch_gain / full_w if full_w > 1e-9 else 0.0
 
 
 def _full_w(site: Site) -> float:

@@ -56,7 +56,8 @@ class CostCurve:
 
     def charged(self, switches: Sequence[Switch | None], objective: Objective) -> Self:
         """With the cost of a switch added to whichever state each server is not in."""
-        cost = objective.energy_weight / 1000 * np.array([own.watts if own else 0.0 for own in switches])
+        weight = objective.energy_weight / 1000
+        cost = np.array([max(weight * own.watts, own.least_cost) if own else 0.0 for own in switches])
         is_awake = np.array([own is not None and own.is_awake for own in switches])
         to_sleep = np.minimum(cost, self.opening) * is_awake
         to_wake = cost * ~is_awake * (self.opening > 0)

@@ -19,6 +19,7 @@ class Switch(Struct, frozen=True):
 
     is_awake: bool
     watts: float
+    least_cost: float = 0.0  # whatever the weight, in seconds of delay for each second
 
 
 @dataclass(frozen=True, eq=False)

@@ -55,6 +55,12 @@ def test_a_server_wanted_too_soon_is_withheld_for_the_rest_of_its_dwell():
     assert after(machine, 221, wanted=True) == "waking"
 
 
+def test_with_no_cloud_to_stand_in_a_wake_does_not_wait_for_the_dwell():
+    machine = asleep_at_120()
+    machine.update(True, True, 121, is_urgent=True)
+    assert (machine.state, machine.withheld) == ("waking", False)
+
+
 def test_a_failed_wake_is_tried_again_ever_less_often():
     machine, now = asleep_at_120(), 300
     after(machine, now, wanted=True)
