@@ -39,4 +39,4 @@ class EarlierDays:
             return 0.0
         recent = [rates[past] for past in range(slot - 12, slot) if past in rates]
         noise = median([abs(a - b) for a, b in pairwise(recent)] or [0.0])
-        return recent[-1] + rise if recent and rise > SURE * noise else 0.0
+        return sum(recent[-1:]) + rise if rise > SURE * noise else 0.0
