@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple
 
 from coordinator.control.slack import FEWEST, Slack
 
-AIM = 0.98  # of the target. The rest is for the morning, when demand outruns the wakes
+AIM = 0.985  # of the target. The rest is for the morning, when demand outruns the wakes
 
 # These are in levels.
 GAIN = 3.0  # in a cycle, if requests took no time at all. At 10, the worst day uses 9% more
@@ -27,7 +27,7 @@ SENSITIVITY = 0.03  # the share by which one level raises the mean. It is 2 to 6
 OFFSET = 0.25  # is added to the weight before its logarithm is taken, so that it can reach 0, and leave it
 MOST = 4.0  # past which little more is saved
 FREE = 0.12  # a weight this small saves much, and hardly shows in the mean
-FOR_SLACK = 7.0  # for each share of the target that is surely spare, up to the hint itself
+FOR_SLACK = 9.0  # for each share of the target that is surely spare, up to the hint itself
 
 MEAN_CYCLES, BUSY_CYCLES, HELD_CYCLES = 2, 20, 100  # the memories of the mean, the busiest rate and a ceiling
 SAME_DEMAND = 0.2  # a share
@@ -64,7 +64,8 @@ class Ceiling:
         elif asleep < self._asleep and self._slept_at is not None:
             (before, earlier_rate), self._slept_at = self._slept_at, None
             if level <= max(before - STEP, 0) and abs(rate - earlier_rate) <= SAME_DEMAND * earlier_rate:
-                self.level, self._capped_rate, self._held = min(before - BACK_OFF, level), rate, 0.0
+                self.level = min(before - BACK_OFF, (before + level) / 2)
+                self._capped_rate, self._held = rate, 0.0
         self._asleep, self._held = asleep, self._held + cycles
         if self._held > HELD_CYCLES or abs(rate - self._capped_rate) > SAME_DEMAND * self._capped_rate:
             self.level = math.inf
