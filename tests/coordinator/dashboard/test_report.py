@@ -90,6 +90,14 @@ def test_a_run_that_stopped_short_says_so(report):
     expect(tab.card("Convergence")).to_contain_text(f"The gap was {gap} after 2 rounds")
 
 
+def test_a_certificate_with_servers_held_says_so(tmp_path, visit):
+    result = fogward.solve(scenario := small_network(), target_mean_ms=1000)
+    result.target = structs.replace(result.target, held=2)
+    write_report(tmp_path / "plan.html", scenario, result, target_mean_ms=1000)
+    verdict = visit(tmp_path / "plan.html", offline=True).page.locator(".verdict")
+    expect(verdict).to_contain_text("of the best with 2 servers held awake or asleep")
+
+
 def test_names_stay_text(report):
     tab, _ = report(hostile_network())
     assert_names_are_text(tab)
