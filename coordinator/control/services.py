@@ -93,7 +93,8 @@ class Services:
         )
         asleep = sum(not own.load for plan in plans for own in plan.flows.values())
         target.add(measured, scale_of(servers), asleep)
-        if "unreachable" in (state, target.state) and state != target.state:
+        is_known = target.mean_ms is not None
+        if "unreachable" in (state, target.state) and state != target.state and is_known:
             self._news.append(Event("target", None, str(target)))
         self._configure(self.default.members.wanted_timing, now)
 

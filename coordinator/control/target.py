@@ -16,7 +16,8 @@ from coordinator.control.slack import FEWEST, Slack
 AIM = 0.985  # of the target. The rest is for the morning, when demand outruns the wakes
 
 # These are in levels.
-GAIN = 3.0  # in a cycle, if requests took no time at all. At 10, the worst day uses 9% more
+GAIN = 3.0  # in a cycle, if requests took no time at all.
+HASTE = 4.0  # times that gain, while the mean is surely over the target and the weight is HIGH
 FASTEST = 2.0  # in a cycle, so that one stall does not wake every server at once
 WANDER = 0.2  # by which noise alone may move the weight
 STEP = 0.1  # that is worth a new plan
@@ -25,9 +26,10 @@ SENSITIVITY = 0.03  # the share by which one level raises the mean. It is 2 to 6
 
 # These are multiples of the nodes' hint.
 OFFSET = 0.25  # is added to the weight before its logarithm is taken, so that it can reach 0, and leave it
+HIGH = 0.3  # under this, haste wakes servers that hardly help, and costs a sixth more energy
 MOST = 4.0  # past which little more is saved
 FREE = 0.12  # a weight this small saves much, and hardly shows in the mean
-FOR_SLACK = 9.0  # for each share of the target that is surely spare, up to the hint itself
+FOR_SLACK, MOST_FOR_SLACK = 6.0, 0.6  # for each share of the target that is surely spare, and in all
 
 MEAN_CYCLES, BUSY_CYCLES, HELD_CYCLES = 2, 20, 100  # the memories of the mean, the busiest rate and a ceiling
 SAME_DEMAND = 0.2  # a share
@@ -87,6 +89,10 @@ class Target:
     def mean_ms(self) -> float | None:
         return self._total_ms / self._requests if self._requests >= 1 else None
 
+    @property
+    def _is_over(self) -> bool:
+        return self.state == "unreachable" or (self.state == "recovering" and self.weight > 0)
+
     def __str__(self) -> str:
         if self.state != "unreachable":
             return f"target_mean_ms is {self.target_ms:g}, and is within reach again"
@@ -116,7 +122,7 @@ class Target:
             level = max(level, self._least_level(scale))
             self._settle(min(level, _level_of(MOST), self._ceiling.level), scale)
         self._awake_cycles = 0.0 if self.weight else self._awake_cycles + cycles
-        self.state = self._judged()
+        self.state = self._judged(has_scale=scale.weight > 0)
 
     def _move(self, slack: float, cycles: float, scale: Scale) -> float:
         """One level takes the slack of enough requests to outlast both a wake and the noise.
@@ -124,7 +130,9 @@ class Target:
         A debt is paid over a cycle, since servers that are already waking may clear it.
         """
         steady = self._slack.variance / (2 * SENSITIVITY * WANDER**2)
-        self._owed += slack / max(self._busy_rate * scale.cycle_seconds / GAIN, steady, FEWEST)
+        is_high = (self._level or 0.0) + self._owed > _level_of(HIGH)
+        haste = HASTE if slack < 0 and is_high and self._slack.is_short else 1.0
+        self._owed += haste * slack / max(self._busy_rate * scale.cycle_seconds / GAIN, steady, FEWEST)
         move = self._owed if self._owed > 0 else max(self._owed, -FASTEST) * min(cycles, 1.0)
         self._owed -= move
         return move
@@ -134,9 +142,9 @@ class Target:
         spare, doubt = self._slack.mean, self._slack.doubt
         if self._requests < FEWEST and self._seconds >= scale.cycle_seconds:
             spare, doubt = 1 - (self.mean_ms or 0.0) / self.target_ms, 0.0
-        if spare is None or spare < -doubt or self._owed < -STEP or self.state == "unreachable":
+        if spare is None or self._slack.is_short or self._owed < -STEP or self._is_over:
             return 0.0
-        return _level_of(min(FREE + FOR_SLACK * max(spare - doubt, 0.0), 1.0))
+        return _level_of(min(FREE + FOR_SLACK * max(spare - doubt, 0.0), MOST_FOR_SLACK))
 
     def _settle(self, level: float, scale: Scale) -> None:
         """What is owed at a weight of 0 was not the weight's doing, and is forgotten."""
@@ -144,14 +152,14 @@ class Target:
         if not self._level or abs(self._level - _level_of(self.weight / scale.weight)) > STEP:
             self.weight = scale.weight * OFFSET * math.expm1(self._level)
 
-    def _judged(self) -> State:
+    def _judged(self, has_scale: bool) -> State:
         """A mean is called over only past what its noise explains, so that the log does not flicker."""
         if self._slack.mean is None or (mean_ms := self.mean_ms) is None:
             return "met" if self.weight else "starting"
         is_over = self.state in ("recovering", "unreachable")
         doubt = 0.0 if is_over else 2 * math.sqrt(self._slack.variance / self._requests)
         if mean_ms <= self.target_ms * (1 + doubt):
-            return "met"
+            return "met" if has_scale else "starting"
         is_still_over = self.state == "unreachable" or self._slack.mean < 0
         return "unreachable" if is_still_over and self._awake_cycles >= 1 else "recovering"
 

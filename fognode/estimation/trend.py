@@ -14,7 +14,7 @@ MEMORIES = 2.0 ** np.arange(1, 13)  # seconds, from two readings to an hour
 SLOPE_SHARES = np.array([[0.0], [0.5], [1.0]])
 JUDGED_LEADS = 30  # over which forecasts are compared
 # A forecast whose error is this share over the best one's has 1/e of its say, if a lead is one count long.
-# Believing only the best is a third further off on bursts, and five times as much is a fifth on a ramp.
+# Believing only the best is a third further off on bursts, and five times as much is a sixth on a ramp.
 TOLERANCE = 0.2
 SURGE = 5.0  # times its usual error, by which a short memory must be over the forecast to show a surge
 
