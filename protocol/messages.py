@@ -86,6 +86,7 @@ class Heartbeat(Message, frozen=True, kw_only=True):
     earlier_hold: Amount = 0.0  # the length of a promise from before this epoch, while that still binds it
     report: Report | None = None  # never in sealed mode
     hints: EnergyHints | None = None  # likewise
+    waking: bool = False  # the plan gives its server work, and it is not up yet. Likewise
 
 
 class Goodbye(Message, frozen=True, kw_only=True):

@@ -131,7 +131,7 @@ class Members:
         # Counted from the lease that it echoes, which the node is known to have: its promises outlast this.
         member.heard_at = max(member.heard_at, beat.echo) if member.confirmed else beat.echo
         self._rollout.note_earlier_hold(member.name, beat.earlier_hold, now)
-        self._rollout.acknowledge(member.process, beat.version, beat.fits)
+        self._rollout.acknowledge(member.process, beat.version, beat.fits, beat.waking)
         if not member.confirmed:
             member.confirmed = True
             self._emit(Event("joined", member.name, "joined"))

@@ -105,10 +105,11 @@ class Rollout:
         gates = bytes(map(self._gate, holder.plan.targets))
         return Terms(self.version, plan, gates, self._settled(process[0]))
 
-    def acknowledge(self, process: Process, version: int, fits: bool) -> None:
+    def acknowledge(self, process: Process, version: int, fits: bool, is_waking: bool = False) -> None:
         holder = self._holders.get(process)
         if holder is None or holder.stage is _Stage.DROPPED or version != self.version:
             return
+        self._note_readiness(process[0], fits and not is_waking, holder.stage is _Stage.ACKNOWLEDGED)
         if holder.stage is _Stage.OFFERED:
             self._release(process)
             holder.reach = set(holder.plan.targets)
@@ -116,19 +117,18 @@ class Rollout:
             return
         holder.stage, holder.fits = _Stage.ACKNOWLEDGED, fits
         self._announce(process[0])
-        self._note_readiness(process[0], fits)
 
     def cover(self, name: str) -> None:
-        """Have a node sent its terms again when one of the `unready` is ready, or has gone."""
+        """Have a node sent its terms again when a wake ends, or none is left `unready`."""
         self._covering.add(name)
 
-    def _note_readiness(self, server: str, is_ready: bool) -> None:
-        if is_ready:
-            self.unready.discard(server)
-            self._news |= self._covering
-            self._covering = set()
-        else:
+    def _note_readiness(self, server: str, is_ready: bool, was_awaited: bool) -> None:
+        if not is_ready:
             self.unready.add(server)
+        elif server in self.unready:
+            self.unready.remove(server)
+            if was_awaited or not self.unready:
+                self._news, self._covering = self._news | self._covering, set()
 
     def note_earlier_hold(self, server: str, seconds: float, now: float) -> None:
         if self._inheritance.weigh(server, seconds, now):
@@ -145,7 +145,7 @@ class Rollout:
         if holder is not None and holder.stage is not _Stage.DROPPED:
             holder.stage = _Stage.DROPPED
             del self._servers[process[0]]
-            self._note_readiness(process[0], True)
+            self._note_readiness(process[0], is_ready=True, was_awaited=True)
             self._news.update(self._sources.get(process[0], ()))
         if stopped:
             self._release(process)

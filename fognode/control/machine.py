@@ -248,6 +248,7 @@ class NodeMachine:
                     earlier_hold=self._hold.seconds if now < self._earlier_promises_end else 0.0,
                     price_hint=self.standalone.price_hint if self.profile.privacy == "standard" else None,
                     report=self.report if self.profile.privacy == "standard" else None,
+                    waking=self.profile.privacy == "standard" and self._is_waking,
                     hints=self.hints if self.profile.privacy == "standard" else None,
                 )
             )
@@ -257,6 +258,10 @@ class NodeMachine:
         room = 0.0 if self._enforcement.proxy is Proxy.DOWN else self._cap
         version = self.reservation.acknowledged if self._enforcement.has_plan else 0
         return version, self.reservation.inflow <= room
+
+    @property
+    def _is_waking(self) -> bool:
+        return not self.available and self.reservation.planned_load > 0
 
     @property
     def _cap(self) -> float:
