@@ -10,18 +10,16 @@ from msgspec import structs
 from fognode.config.configuration import Configuration
 from fognode.connection.shell import ServiceShell
 from fognode.control.routes import Routes
-from fognode.energy.advice import Advice, with_sleep
+from fognode.energy.advice import Advice
 from fognode.energy.controller import Situation, SleepController, sleep_settings
 from fognode.energy.farewell import Farewell
 from fognode.energy.machine import State
 from fognode.energy.power import ServerPower
 from fognode.energy.switchboard import Switchboard
-from fognode.energy.switching import hints_of, likely_wake
 from fognode.model.deadlines import LateLinks, never_idle, timely_class, timely_site
 from fognode.model.limits import limit_warnings
 from fognode.model.measurements import Sample, Stats, Tier
 from fognode.model.power import may_sleep
-from fognode.model.profile import Profile
 from fognode.routing.sampling import MOST_SAMPLES
 from fognode.routing.state import RoutingState
 from fognode.storage import learned
@@ -79,7 +77,8 @@ class Service:
         own, self._profile = config.services[self.name], config.profiles[self.name]
         self.state.restate(own.stated, now())
         self.power.configure(own, config.path.parent)
-        self._switch.configure(sleep_settings(own.values, config.path.parent, self._proxy_health))
+        is_up = self.state.stats is not None and Tier.LOCAL in self.state.stats.up
+        self._switch.configure(sleep_settings(own.values, config.path.parent, self._proxy_health), is_up)
         if own.values.on_sleep and not own.values.can_sleep:
             self._events.log(logging.WARNING, "on_sleep will never run, as can_sleep is not true")
         self.drain(self.state.is_drained)
@@ -155,23 +154,11 @@ class Service:
             targets=tuple(name for name in stated.targets if name not in ejected),
             late_links=self._late_links.review(demands, round_trips, server_ms),
         )
-        self.shell.update(
-            self._advised(told.with_demands(demands, round_trips)), sleep is None or sleep.available
-        )
+        told, lease = told.with_demands(demands, round_trips), self._machine.lease
+        told, self._machine.hints = self._advice.advise(told, self.state, lease, sleep, now())
+        self.shell.update(told, sleep is None or sleep.available)
         if self._machine.available != self.state.is_available:
             self.follow_plan()
-
-    def _advised(self, profile: Profile) -> Profile:
-        site, lease, power = profile.site, self._machine.lease, self.power
-        is_weighed = lease is not None and lease.objective.energy_weight > 0
-        self._machine.hints, self._advice.wake_seconds = hints_of(site), lease.wake_seconds if lease else 0.0
-        if self.sleep is not None:
-            machine, dwell_seconds = self.sleep.machine, self.sleep.machine.pacing.dwell_seconds
-            wake = likely_wake(site, dwell_seconds, power.wake_seconds, power.wake_j)
-            self._machine.hints = hints_of(site, wake.seconds, dwell_seconds)
-            self._advice.wake_seconds = max(self._advice.wake_seconds, wake.seconds)
-            profile = with_sleep(profile, machine, wake, is_weighed, now())
-        return self._advice.with_demand(profile, self.state.stated) if is_weighed else profile
 
     def _idle_ms_at(self, neighbour: str) -> float:
         """What one of this site's requests takes at a neighbour's idle server, or 0 if it has not said."""
@@ -210,7 +197,7 @@ class Service:
             may_sleep=may_sleep(machine.profile.site) and not self.state.stated.observes,
             planned_load=machine.reservation.planned_load if self.routes.mode == "planned" else None,
             rest=machine.lease.rest if machine.lease else Rest.ALLOWED,
-            has_cloud=self.state.stated.has_cloud,
+            has_cloud=self.state.stated.has_cloud and self._advice.forecast.has_cloud,
             cloud_up=stats is None or Tier.CLOUD not in stats.faults,
             usable=machine.standalone.cap > 0,
             quiet=is_idle and machine.reservation.reserved == 0 and not self.farewell.awaited,

@@ -127,10 +127,10 @@ class SleepController:
         if self._settings.health is not None:
             await wait_until_healthy(self._settings.health, self._settings.switch_seconds)
 
-    async def leave_awake(self) -> None:
+    async def leave_awake(self, even_if_unusable: bool = False) -> None:
         """No one would be left to wake the server. The proxy's own check holds traffic until it is up."""
-        if not self.machine.running and self._usable(self._situation()):
-            log.info("running on_wake before stopping")
+        if not self.machine.running and (even_if_unusable or self._usable(self._situation())):
+            log.info("running on_wake, as this node will no longer be able to")
             try:
                 await self._power_up()
             except HookError as error:

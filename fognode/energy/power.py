@@ -72,15 +72,6 @@ class ServerPower:
         """Whether its meter says so. Then the figures that were learned from it are made up too."""
         return self._meter is not None and self._meter.is_simulated
 
-    @property
-    def wake_seconds(self) -> float | None:
-        return self._model.cycle.wake_seconds
-
-    @property
-    def wake_j(self) -> float | None:
-        """What a stop and a wake together draw, above the sleeping draw."""
-        return self._model.cycle.wake_j
-
     def configure(self, service: ServiceSettings, folder: Path) -> None:
         setting, self._has_health_url = service.meter, service.values.health_url is not None
         self._model.cycle.switch_seconds = service.values.switch_seconds

@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack
 
 from fognode.energy.controller import Situation, SleepController, SleepSettings
 from protocol.runtime.tasks import run_in_background
+from protocol.runtime.timer import now
 
 
 class Switchboard:
@@ -17,13 +18,16 @@ class Switchboard:
         self._settings: SleepSettings | None = None
         self._given, self._removed = asyncio.Event(), asyncio.Event()
 
-    def configure(self, settings: SleepSettings | None) -> None:
+    def configure(self, settings: SleepSettings | None, is_up: bool = False) -> None:
+        """A server that `is_up` is not shut for a first check."""
         self._settings = settings
         if settings is None:
             if self.controller is not None:
                 self._removed.set()
         elif self.controller is None:
             self.controller = SleepController(settings, self._situation, self._on_change)
+            if is_up:
+                self.controller.machine.finish(True, now())
             self._given.set()
         else:
             self.controller.reconfigure(settings)
@@ -43,7 +47,7 @@ class Switchboard:
             async with AsyncExitStack() as stack:
                 run_in_background(stack, self.controller.follow())
                 await self._removed.wait()
-            await self.controller.leave_awake()
+            await self.controller.leave_awake(even_if_unusable=True)
             self.controller = None
             self._given.clear()
             self._removed.clear()

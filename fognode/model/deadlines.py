@@ -56,9 +56,9 @@ def needs_a_server(demand: Demand) -> bool:
     return demand.deadline_ms is not None and not demand.cloud
 
 
-def never_idle(demand: Demand) -> Demand:
+def never_idle(demand: Demand, must_serve: Container[str] = ()) -> Demand:
     """A measured rate of 0 does not say that no request will come, and one cannot wait for a wake."""
-    if needs_a_server(demand) and demand.arrival_rate < LEAST_RATE:
+    if (needs_a_server(demand) or demand.name in must_serve) and demand.arrival_rate < LEAST_RATE:
         return structs.replace(demand, arrival_rate=LEAST_RATE)
     return demand
 
