@@ -6,6 +6,7 @@ import itertools
 import signal
 import sys
 import threading
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -13,6 +14,7 @@ import pytest
 
 from fognode.config.configuration import read_configuration
 from fognode.energy.hooks import HookError, Hooks
+from fognode.model.deadlines import LEAST_RATE
 from protocol.errors import InputError
 from tests.daemons import wait_for
 from tests.fognode.energy.rig import HIGH, LOW, Rig, change
@@ -112,9 +114,56 @@ def test_with_no_health_check_a_daemon_begins_by_waking_and_a_reload_can_forbid_
     rig.small.set(can_sleep=False)
     rig.reach("awake")
     assert rig.calls == ["wake", "sleep", "wake"] and "on_sleep will never run" in rig.small.log
-    change(rig.small, {"on_sleep": None, "on_wake": None})
-    rig.small.process.send_signal(signal.SIGHUP)
-    rig.small.wait_for_log("on_sleep cannot be added or removed while the daemon runs")
+
+
+def test_the_commands_can_be_removed_and_added_with_no_restart(start):
+    rig = start(LOW)
+    rig.reach("asleep")
+    commands = {key: tomllib.loads(rig.small.config.read_text())[key] for key in ("on_sleep", "on_wake")}
+    for values, state in (dict.fromkeys(commands), None), (commands, "asleep"):
+        change(rig.small, values)
+        rig.small.process.send_signal(signal.SIGHUP)
+        rig.reach(state)
+    assert rig.calls == ["sleep", "wake", "sleep"]
+
+
+def test_in_a_swap_a_server_stays_awake_until_the_other_is_up(start):
+    rig = start(HIGH)
+    other = rig.big.config.parent
+    commands = {
+        key: ["sh", "-c", line] for key, line in (("on_sleep", "touch off"), ("on_wake", "rm -f off"))
+    }
+    health_url = f"http://{rig.services['s0'].address}/healthz"
+    rig.big.set(can_sleep=True, dwell_seconds=1, drain_seconds=1, health_url=health_url, **commands)
+    rig.big.set(arrival_rate=LOW, static_w=80)
+    rig.small.set(arrival_rate=10 * LOW)
+    wait_for((other / "off").exists)
+    (other / "booting").touch()
+    rig.small.set(static_w=80)
+    rig.big.set(static_w=8)
+    wait_for(lambda: planned_load(rig) == 0 and not (other / "off").exists())
+    waited = rig.cluster.wait_for_plan()["age_seconds"] + 3  # longer than the dwell and the drain together
+    wait_for(lambda: rig.cluster.wait_for_plan()["age_seconds"] > waited)
+    assert (rig.state, rig.calls) == ("awake", [])
+    (other / "booting").unlink()
+    rig.reach("asleep")
+
+
+def test_a_target_sleeps_a_server_outlasts_a_restart_and_says_when_it_cannot_be_met(start):
+    rig = start(LOW)
+
+    def aim(target_ms):
+        change(rig.coordinator, {"energy_weight": None, "target_mean_ms": target_ms})
+        rig.coordinator.process.send_signal(signal.SIGHUP)
+
+    aim(1)
+    rig.coordinator.wait_for_log("target_mean_ms is 1, and cannot be met")
+    assert (rig.state, rig.coordinator.get("/v1/status")["target"]["energy_weight"]) == ("awake", 0)
+    aim(50)
+    rig.reach("asleep")
+    rig.coordinator.stop()
+    rig.coordinator.start()
+    assert wait_for(lambda: (rig.coordinator.get("/v1/status") or {}).get("target"))["energy_weight"] > 0
 
 
 @contextlib.contextmanager
@@ -191,6 +240,21 @@ def test_behind_haproxy_a_server_wakes_when_the_cloud_fails_and_is_left_out_when
     wait_for(lambda: planned_load(rig) > 0 and rig.state == "awake")
     (rig.folder / "off").touch()
     wait_for(lambda: planned_load(rig) == 0)
+
+
+def test_behind_haproxy_with_no_cloud_one_server_stays_up_and_a_burst_wakes_the_other(haproxy, start):
+    rig = start(LOW, proxy=True)
+    for node in rig.big, rig.small:
+        proxy = tomllib.loads(node.config.read_text())["proxy"]
+        del proxy["cloud"]
+        change(node, {"proxy": proxy, "arrival_rate": None, "cloud_rtt_ms": None, "service_rate": 20.0})
+        node.process.send_signal(signal.SIGHUP)
+    rig.routes(rig.small, lambda routes: routes["arrival_rate"] == LEAST_RATE and routes["forward"])
+    rig.reach("asleep")
+    rig.small.set(dwell_seconds=3600)
+    with users(rig) as served:
+        wait_for(lambda: "s1" in served)
+    assert rig.calls == ["sleep", "wake"] and set(served) == {"s0", "s1"}
 
 
 async def test_arguments_reach_the_command_as_they_are(tmp_path):
