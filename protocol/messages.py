@@ -144,6 +144,11 @@ class Rest(IntEnum):
     FORBIDDEN = 2  # the network needs all its speed, so one that sleeps is woken
 
 
+class SleepTerms(Struct, frozen=True, omit_defaults=True):
+    rest: Rest = Rest.ALLOWED
+    wake_seconds: Amount = 0.0  # the longest among the servers that this node may use
+
+
 class Lease(Message, frozen=True, kw_only=True):
     """The coordinator's heartbeat. It lets a node follow plan `version` until `echo` + `seconds`."""
 
@@ -159,8 +164,7 @@ class Lease(Message, frozen=True, kw_only=True):
     plan: Plan | None = None  # repeated until the node acknowledges it
     gates: bytes = b""  # a Gate for each of the plan's targets
     settled: bool = False  # no neighbour can still be sending what an earlier plan allowed
-    rest: Rest = Rest.ALLOWED
-    wake_seconds: Amount = 0.0  # the longest among the servers that this node may use
+    sleep: SleepTerms | None = None  # None while energy plays no part
 
 
 class Refusal(Message, frozen=True, kw_only=True):

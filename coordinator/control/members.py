@@ -11,7 +11,7 @@ from coordinator.membership.member import Member, TokenBucket
 from coordinator.solver.options import Options
 from coordinator.timing import Timing
 from protocol.codec import Refused
-from protocol.messages import CLOCK_MARGIN, Ask, Heartbeat, Hello, Lease, Refusal, Relay, Rest
+from protocol.messages import CLOCK_MARGIN, Ask, Heartbeat, Hello, Lease, Refusal, Relay, Rest, SleepTerms
 
 REPEAT_SECONDS = 30.0  # between reports of the same fault; every one is still counted
 
@@ -142,6 +142,7 @@ class Members:
         unused = member.confirmed and now >= member.joined_at + CLOCK_MARGIN * self._longest_lease
         terms = self._rollout.terms(member.process, now + CLOCK_MARGIN * timing.lease_seconds, unused)
         announced = wanted.drop_seconds + (wanted.lease_seconds - timing.lease_seconds)
+        is_weighed = self.options.energy_weight or self.forbids_rest
         self._serial += 1
         lease = Lease(
             session=member.session,
@@ -157,10 +158,7 @@ class Members:
             plan=terms.plan,
             gates=terms.gates,
             settled=terms.settled,
-            rest=self._rest(member),
-            wake_seconds=self._longest_wake(member)
-            if self.options.energy_weight or self.forbids_rest
-            else 0.0,
+            sleep=SleepTerms(self._rest(member), self._longest_wake(member)) if is_weighed else None,
         )
         self.send_each([(member, lease)])
 
@@ -171,7 +169,7 @@ class Members:
         if not (member.hints and member.hints.wake_seconds) and self.options.privacy == "standard":
             return Rest.ALLOWED
         unready = self._rollout.unready
-        if self.options.energy_weight and unready:
+        if unready:
             users = (
                 self.present[name] for name in (member.name, *member.hello.sources) if name in self.present
             )

@@ -196,7 +196,7 @@ class Service:
         return Situation(
             may_sleep=may_sleep(machine.profile.site) and not self.state.stated.observes,
             planned_load=machine.reservation.planned_load if self.routes.mode == "planned" else None,
-            rest=machine.lease.rest if machine.lease else Rest.ALLOWED,
+            rest=machine.lease.sleep.rest if machine.lease and machine.lease.sleep else Rest.ALLOWED,
             has_cloud=self.state.stated.has_cloud and self._advice.forecast.has_cloud,
             cloud_up=stats is None or Tier.CLOUD not in stats.faults,
             usable=machine.standalone.cap > 0,

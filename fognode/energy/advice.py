@@ -37,7 +37,7 @@ class Advice:
         now: float,
     ) -> tuple[Profile, EnergyHints | None]:
         site, is_weighed = profile.site, lease is not None and lease.objective.energy_weight > 0
-        hints, self._wake_seconds = hints_of(site), lease.wake_seconds if lease else 0.0
+        hints, self._wake_seconds = hints_of(site), lease.sleep.wake_seconds if lease and lease.sleep else 0.0
         if sleep is not None:
             dwell_seconds, cycle = sleep.pacing.dwell_seconds, state.own.power.cycle
             wake = likely_wake(site, dwell_seconds, cycle.wake_seconds, cycle.wake_j)
