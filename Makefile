@@ -6,6 +6,7 @@ LOWEST := .venv/lowest
 #
 #   test          everything that no other suite takes
 #   test-faults   tests/faults: simulated crashes, partitions and bad messages
+#   test-energy   plans with sleep against brute force, and power learned from simulated meters
 #   test-live     real daemons, end to end: tests/system, and tests that use the `etcd`, `haproxy` or `release` fixture
 #   test-models   tests/models: real daemons in front of llama.cpp, which tests/models/install provides
 #   test-browser  tests that use the `browser` fixture
@@ -15,7 +16,7 @@ LOWEST := .venv/lowest
 #
 # To move a slow test, mark it, as in `@pytest.mark.live`, or name its path or fixture in tests/suites.py.
 # To add a suite, name it there and in SLOW_SUITES. A test fails if the two lists differ.
-SLOW_SUITES := faults live models browser deploy systemd kubernetes
+SLOW_SUITES := faults energy live models browser deploy systemd kubernetes
 SLOW_TARGETS := $(SLOW_SUITES:%=test-%)
 PYTEST_OPTIONS := -n 2 --dist loadfile --durations 10
 

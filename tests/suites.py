@@ -9,6 +9,7 @@ DEFAULT = "quick"
 SUITES = {
     DEFAULT: "everything that no other suite takes",
     "faults": "the state machines under simulated crashes, partitions and bad messages",
+    "energy": "plans that put servers to sleep against brute force, and power learned from simulated meters",
     "live": "real daemons and proxies, end to end",
     "models": "real daemons in front of llama.cpp, with the openai client",
     "browser": "the dashboard and the report, in Chromium",
@@ -23,6 +24,11 @@ BY_PATH = {
     "tests/deploy/": "deploy",
     "tests/faults/": "faults",
     "tests/fognode/energy/test_controller.py": "live",
+    "tests/fognode/estimation/test_power.py": "energy",
+    "tests/fogward/planning/test_target.py": "energy",
+    "tests/fogward/experiments/test_tradeoff.py": "energy",
+    "tests/coordinator/solver/test_revision.py": "energy",
+    "tests/coordinator/solver/test_sleep_search.py": "energy",
     "tests/models/": "models",
     "tests/system/": "live",
 }

@@ -23,13 +23,13 @@ def configured(folder, keys, tables=PROXY + SERVER):
         ('power_meter = ["./watts"]\nstatic_w = 0\nsleep_w = 0', {"dynamic_j"}, True),
     ],
 )
-def test_only_what_is_left_out_is_left_to_a_meter(tmp_path, keys, unknown, can_sleep):
-    config = configured(tmp_path, f"can_sleep = true\n{keys}")
+def test_only_what_is_left_out_is_left_to_a_meter(folder, keys, unknown, can_sleep):
+    config = configured(folder, f"can_sleep = true\n{keys}")
     assert config.services["default"].stated.unknown_power == unknown
     assert config.profiles["default"].site.can_sleep == can_sleep
 
 
-def test_a_meter_is_read_for_the_first_of_its_services_that_has_a_server(tmp_path):
+def test_a_meter_is_read_for_the_first_of_its_services_that_has_a_server(folder):
     own = {
         "far": 'cloud = "127.0.0.1:4"\n',
         "b": SERVER,
@@ -37,7 +37,7 @@ def test_a_meter_is_read_for_the_first_of_its_services_that_has_a_server(tmp_pat
         "d": SERVER + 'power_meter = "nvidia"\n',
     }
     tables = [f'[[services]]\nname = "{name}"\npath_prefix = "/{name}"\n{own[name]}' for name in own]
-    config = configured(tmp_path, 'power_meter = "http://u:hunter2@plug/meter/0"', PROXY + "".join(tables))
+    config = configured(folder, 'power_meter = "http://u:hunter2@plug/meter/0"', PROXY + "".join(tables))
     assert [name for name, service in config.services.items() if service.meter] == ["b", "d"]
     [warning] = config.warnings
     assert "'b' and 'c' have the same power_meter" in warning and "hunter2" not in warning
@@ -59,7 +59,7 @@ def test_a_meter_is_read_for_the_first_of_its_services_that_has_a_server(tmp_pat
         "power_meter = []",
     ],
 )
-def test_a_bad_meter_is_named_and_its_password_is_not(tmp_path, place, line):
+def test_a_bad_meter_is_named_and_its_password_is_not(folder, place, line):
     with pytest.raises(InputError, match=r"power_meter|at line") as error:
-        configured(tmp_path, place + line, "")
+        configured(folder, place + line, "")
     assert "hunter2" not in str(error.value) and "1234.2" not in str(error.value)

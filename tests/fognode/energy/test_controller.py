@@ -129,6 +129,7 @@ def test_the_commands_can_be_removed_and_added_with_no_restart(start):
 
 def test_in_a_swap_a_server_stays_awake_until_the_other_is_up(start):
     rig = start(HIGH)
+    rig.reach("awake")
     other = rig.big.config.parent
     commands = {
         key: ["sh", "-c", line] for key, line in (("on_sleep", "touch off"), ("on_wake", "rm -f off"))
@@ -151,6 +152,7 @@ def test_in_a_swap_a_server_stays_awake_until_the_other_is_up(start):
 
 def test_a_target_sleeps_a_server_outlasts_a_restart_and_says_when_it_cannot_be_met(start):
     rig = start(LOW)
+    rig.reach("asleep")
 
     def aim(target_ms):
         change(rig.coordinator, {"energy_weight": None, "target_mean_ms": target_ms})
@@ -158,7 +160,8 @@ def test_a_target_sleeps_a_server_outlasts_a_restart_and_says_when_it_cannot_be_
 
     aim(1)
     rig.coordinator.wait_for_log("target_mean_ms is 1, and cannot be met")
-    assert (rig.state, rig.coordinator.get("/v1/status")["target"]["energy_weight"]) == ("awake", 0)
+    rig.reach("awake")
+    assert rig.coordinator.get("/v1/status")["target"]["energy_weight"] == 0
     aim(50)
     rig.reach("asleep")
     rig.coordinator.stop()

@@ -20,7 +20,6 @@ from tests.networks.small import small_network
 
 SLEEPER = {"can_sleep": True, "sleep_w": 0.8}
 THREE = mesh({"arrival_rate": 380}, SLEEPER | {"arrival_rate": 60}, SLEEPER | {"arrival_rate": 40})
-slow = pytest.mark.live
 
 
 def invoke(command, tmp_path, scenario, *arguments):
@@ -35,7 +34,9 @@ def invoke(command, tmp_path, scenario, *arguments):
     [
         (3, 5, 1.15),  # for this one and the next, no weight alone comes within 3% of the best
         (4, 6, 1.5),
-        *(pytest.param(*case, marks=slow) for case in [(7, 14, 1.5), (5, 2, 1.5), (6, 3, 2.5)]),
+        (7, 14, 1.5),
+        (5, 2, 1.5),
+        (6, 3, 2.5),
     ],
 )
 def test_the_plan_is_the_best_of_every_set_of_servers(sites, seed, slack):
@@ -57,7 +58,6 @@ def test_a_smooth_curve_takes_few_solves_and_the_weight_gives_the_plan_again():
     assert fogward.solve(scenario, energy_weight=result.target.energy_weight).flows == result.flows
 
 
-@slow
 @pytest.mark.parametrize("privacy", ["standard", "sealed"])
 def test_every_way_of_running_gives_the_plan(tmp_path, privacy):
     scenario = powered_network(3, 5, floors=0)
