@@ -17,16 +17,16 @@ AIM = 0.985  # of the target. The rest is for the morning, when demand outruns t
 
 # These are in levels.
 GAIN = 3.0  # in a cycle, if requests took no time at all.
-HASTE = 4.0  # times that gain, while the mean is surely over the target and the weight is HIGH
 FASTEST = 2.0  # in a cycle, so that one stall does not wake every server at once
 WANDER = 0.2  # by which noise alone may move the weight
 STEP = 0.1  # that is worth a new plan
 BACK_OFF = 0.4  # under the weight at which a sleep proved one too many
+RESERVE = 1.0  # under 0, to which the level must fall before the weight is 0, as that wakes every server
 SENSITIVITY = 0.03  # the share by which one level raises the mean. It is 2 to 6%
 
 # These are multiples of the nodes' hint.
 OFFSET = 0.25  # is added to the weight before its logarithm is taken, so that it can reach 0, and leave it
-HIGH = 0.3  # under this, haste wakes servers that hardly help, and costs a sixth more energy
+LEAST = 0.02  # while the reserve lasts. Servers that sleep even at this would hardly help
 MOST = 4.0  # past which little more is saved
 FREE = 0.12  # a weight this small saves much, and hardly shows in the mean
 FOR_SLACK, MOST_FOR_SLACK = 6.0, 0.6  # for each share of the target that is surely spare, and in all
@@ -83,7 +83,7 @@ class Target:
         self._owed = 0.0  # by how much the level has yet to move
         self._seconds = self._requests = self._total_ms = self._busy_rate = 0.0  # these fade
         self._slack, self._ceiling = Slack(), Ceiling()
-        self._awake_cycles, self._is_real = 0.0, True
+        self._awake_cycles, self._is_real, self._has_weighed = 0.0, True, weight > 0
 
     @property
     def mean_ms(self) -> float | None:
@@ -130,27 +130,32 @@ class Target:
         A debt is paid over a cycle, since servers that are already waking may clear it.
         """
         steady = self._slack.variance / (2 * SENSITIVITY * WANDER**2)
-        is_high = (self._level or 0.0) + self._owed > _level_of(HIGH)
-        haste = HASTE if slack < 0 and is_high and self._slack.is_short else 1.0
-        self._owed += haste * slack / max(self._busy_rate * scale.cycle_seconds / GAIN, steady, FEWEST)
+        self._owed += slack / max(self._busy_rate * scale.cycle_seconds / GAIN, steady, FEWEST)
         move = self._owed if self._owed > 0 else max(self._owed, -FASTEST) * min(cycles, 1.0)
         self._owed -= move
         return move
 
     def _least_level(self, scale: Scale) -> float:
-        """A network with hardly any requests cannot wait to be sure of its slack, and has little to spoil."""
+        """A network with hardly any requests cannot wait to be sure of its slack, and has little to spoil.
+
+        The first weight needs no proof of slack, only none of a shortfall.
+        """
         spare, doubt = self._slack.mean, self._slack.doubt
         if self._requests < FEWEST and self._seconds >= scale.cycle_seconds:
             spare, doubt = 1 - (self.mean_ms or 0.0) / self.target_ms, 0.0
-        if spare is None or self._slack.is_short or self._owed < -STEP or self._is_over:
-            return 0.0
+        elif spare is None or self._slack.is_short or self._owed < -STEP or self._is_over:
+            return -math.inf
+        if self._has_weighed and spare <= doubt:
+            return -math.inf
         return _level_of(min(FREE + FOR_SLACK * max(spare - doubt, 0.0), MOST_FOR_SLACK))
 
     def _settle(self, level: float, scale: Scale) -> None:
         """What is owed at a weight of 0 was not the weight's doing, and is forgotten."""
-        self._level, self._owed = (level, self._owed) if level > 0 else (0.0, 0.0)
-        if not self._level or abs(self._level - _level_of(self.weight / scale.weight)) > STEP:
-            self.weight = scale.weight * OFFSET * math.expm1(self._level)
+        self._level = level
+        if level <= (-RESERVE if self.weight else 0.0):
+            self.weight = self._level = self._owed = 0.0
+        elif abs(level - _level_of(self.weight / scale.weight)) > STEP:
+            self.weight, self._has_weighed = scale.weight * max(OFFSET * math.expm1(level), LEAST), True
 
     def _judged(self, has_scale: bool) -> State:
         """A mean is called over only past what its noise explains, so that the log does not flicker."""

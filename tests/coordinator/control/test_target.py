@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coordinator.control.measuring import REFUSAL_TARGETS, Measuring, scale_of
-from coordinator.control.target import MOST, Measured, Scale, Target
+from coordinator.control.target import LEAST, MOST, Measured, Scale, Target
 from coordinator.daemon.config import read_config
 from coordinator.membership.member import Member
 from protocol.errors import InputError
@@ -83,6 +83,23 @@ def test_one_stall_does_not_wake_every_server_at_once():
     network.extra_ms = 0
     network.run(5)
     assert network.asleep >= 2
+
+
+def test_a_slow_minute_does_not_wake_the_servers_that_would_not_help():
+    network = Network(106)
+    network.run(600)
+    network.extra_ms = 18
+    weights = [network.run(1) and network.target.weight for _ in range(80)]
+    assert min(weights) == LEAST * SCALE.weight
+
+
+def test_servers_may_sleep_once_the_traffic_that_was_too_slow_has_gone():
+    network = Network(90)
+    network.run(300)
+    assert network.target.state == "unreachable"
+    for _ in range(300):
+        network.target.add(Measured(1.0, 0.0, 0.0), SCALE, 0)
+    assert network.target.weight > 0
 
 
 def test_no_weight_is_given_until_some_node_knows_its_power_and_then_one_is_with_no_traffic():
