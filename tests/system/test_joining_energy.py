@@ -7,11 +7,11 @@ from tests.daemons import free_port
 from tests.joined import Network, Program, Site
 
 
-def test_a_meter_is_tried_before_the_token_is_spent_and_its_password_stays_private(tmp_path):
-    with Network(tmp_path) as network:
+def test_a_meter_is_tried_before_the_token_is_spent_and_its_password_stays_private(folder):
+    with Network(folder) as network:
         network.coordinator.start()
         network.callback(network.coordinator.stop)
-        token, site, plug = network.invite(), Site(tmp_path, "docks"), f"127.0.0.1:{free_port()}"
+        token, site, plug = network.invite(), Site(folder, "docks"), f"127.0.0.1:{free_port()}"
         flags = [
             *("--power-meter", f"http://admin:hunter2@{plug}/simulated/rpc/Switch.GetStatus?id=0"),
             *("--on-sleep", "echo 'good night'", "--on-wake", "./absent", "--cloud-j", "2"),
@@ -21,7 +21,7 @@ def test_a_meter_is_tried_before_the_token_is_spent_and_its_password_stays_priva
         assert not site.folder.exists()
 
         serve = f"demo serve --listen 127.0.0.1:{site.service_port} --service-rate 9 --simulated-plug {plug}"
-        network.run(Program(tmp_path / "service.log", *serve.split())).says("is serving")
+        network.run(Program(folder / "service.log", *serve.split())).says("is serving")
         joined = site.join(token, *flags)
     assert "The meter reads 40.0 W" in joined.stdout
     assert "on_wake is not found" in joined.stderr and "on_sleep" not in joined.stderr
