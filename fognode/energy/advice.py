@@ -11,11 +11,11 @@ from fognode.energy.switching import hints_of, likely_wake, switch_of
 from fognode.model.deadlines import LEAST_RATE, needs_a_server, never_idle
 from fognode.model.demand import REFUSAL_MS
 from fognode.model.profile import Profile
-from fognode.routing.state import SLOW_START_SECONDS, RoutingState
+from fognode.routing.state import RoutingState
 from protocol.messages import EnergyHints, Lease
 from protocol.names import DEFAULT
 
-LATENCY_SECONDS = SLOW_START_SECONDS / 2  # that a woken server loses to its slow start
+LATENCY_SECONDS = 3.0  # that a wake loses to the plan that orders it, and to a short slow start
 
 
 class Advice:

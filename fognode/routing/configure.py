@@ -18,7 +18,8 @@ from fognode.routing.curves import Economy, curve_at, economy_of
 from fognode.routing.inputs import LONGEST_SECONDS
 from fognode.routing.policy import TURN_AWAY_BURSTS
 from fognode.routing.runtime_config import Cap, ClassLimits, Link, Patience, Room, RuntimeConfig
-from fognode.routing.state import SLOW_START_SHARE, RoutingState
+from fognode.routing.slow_start import SLOW_START_SHARE
+from fognode.routing.state import RoutingState
 
 FIRST_QUEUE = 4  # requests. With no such limit, the p99 of a cold start's first seconds is 5% longer
 MOST_CAUTION = 0.1  # seconds. It outweighs a link, so a burst of an unknown kind spreads over the neighbours
@@ -78,7 +79,7 @@ def runtime_config(state: RoutingState, now: float) -> RuntimeConfig:
         _learned(state),
         cost=_cost(state, economy, load) if is_open else None,
         capacity=_capacity(state, cap) if is_open and not state.is_down else None,
-        cap=(_slow_start(state, economy, state.warmth(now)) or cap) if is_open and routes else None,
+        cap=(_slow_start(state, economy, now) or cap) if is_open and routes else None,
         room=_room(state, state.own.limit.allowed),
         cloud=economy.cloud,
         cloud_time=site.cloud_rtt_ms / 1000,
@@ -187,8 +188,8 @@ def _cap(site: Site, economy: Economy) -> Cap | None:
     return Cap(limit, BURST_REQUESTS / limit + travel)
 
 
-def _slow_start(state: RoutingState, economy: Economy, warmth: float) -> Cap | None:
-    if warmth >= 1:
+def _slow_start(state: RoutingState, economy: Economy, now: float) -> Cap | None:
+    if (warmth := state.slow_start.warmth(now)) >= 1:
         return None
     usual = max(state.planned_load, state.own.latest.arrival_rate, SLOW_START_SHARE * economy.fullest, 1e-3)
     rate = warmth * min(usual, float(economy.curve.cap[0]))

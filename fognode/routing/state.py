@@ -16,6 +16,7 @@ from fognode.model.site import Site
 from fognode.routing.curves import economy_of
 from fognode.routing.estimates import Estimates
 from fognode.routing.sampling import Sampling
+from fognode.routing.slow_start import SlowStart
 from protocol.solver.rounds import Objective
 
 Sharing = Literal["plan", "quotes", "alone"]
@@ -24,9 +25,6 @@ SHARING_MODES: tuple[Sharing, ...] = get_args(Sharing)
 READ_SECONDS = 1.0
 DOWN_READINGS = 3  # in a row, after which the plan is made without this site's server
 URGENT_CHANGE = 0.2  # in the server's model, told at once. Waiting loses 3% when a quick server slows
-
-SLOW_START_SECONDS = 10.0  # a choice, as are the others for a slow start: no simulated server restarts
-SLOW_START_SHARE = 0.1  # of its usual load, at first
 
 # A destination that has had no request for this long gets one, if it could be quicker than what users get.
 # Without that a server that recovers stays shunned, which loses 9%.
@@ -56,7 +54,7 @@ class RoutingState(Estimates):
         self._model: ServerModel | None = None  # as it was when the proxy was last due to be told
         self._serving: bool | None = None  # None until the proxy has been read
         self._is_cold = False  # a sleep that is called off while the server drains leaves it warm
-        self._back_at = -math.inf  # when the server last came back into use
+        self.slow_start = SlowStart()
 
     def restate(self, stated: Stated, now: float) -> None:
         earlier = self.upstreams
@@ -85,6 +83,8 @@ class RoutingState(Estimates):
         health.heard_at = now
         self.half_open.note_sample(sample.destination)
         if sample.outcome is Outcome.SERVED:
+            if sample.destination is Tier.LOCAL and sample.seconds is not None:
+                self.slow_start.add(sample.seconds, self._work_of(sample.request))
             if health.ejection is not None:
                 self._offer_half_open(now)
             elif (
@@ -171,10 +171,6 @@ class RoutingState(Estimates):
     def sharing(self) -> Sharing:
         return "plan" if self.plan else "quotes" if self.usable - {*Tier} else "alone"
 
-    def warmth(self, now: float) -> float:
-        """The share of its usual load that the server may take. It is under 1 during a slow start."""
-        return min(SLOW_START_SHARE + (now - self._back_at) / SLOW_START_SECONDS, 1.0)
-
     @property
     def _health(self) -> dict[Destination, HealthRecord]:
         return {to: upstream.health for to, upstream in self.upstreams.items()}
@@ -203,11 +199,14 @@ class RoutingState(Estimates):
         return Tier.LOCAL in stats.up and self.upstreams[Tier.LOCAL].health.ejection is None
 
     def _note_serving(self, now: float) -> None:
-        """A server that is running when it is first seen, or that has never served, gets no slow start."""
+        """A server that is running when it is first seen, or that has never served, gets no slow start.
+
+        One that was woken is needed now, so its slow start may end early.
+        """
         if self.stats is not None:
             was, self._serving = self._serving, self.is_open and self._is_sound(self.stats)
             if self._serving and was is False and self._is_cold and self.own.server.model is not None:
-                self._back_at = now
+                self.slow_start.begin(now, self.own.base if self.is_switched else 0.0)
             is_only_draining = self.is_switched and not (self.may_be_down or self.is_drained)
             is_warm = self._serving or (is_only_draining and self._is_sound(self.stats) and not self._is_cold)
             self._is_cold = not is_warm

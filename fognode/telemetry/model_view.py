@@ -137,7 +137,7 @@ def _server(state: RoutingState, now: float) -> ServerView:
         service_ms_error=1000 * state.own.base * sure.base_error if sure else None,
         service_rate_low=sure.least_rate if sure else None,
         service_rate_high=sure.most_rate if sure else None,
-        warmth=state.warmth(now),
+        warmth=state.slow_start.warmth(now),
         most_at_once=state.own.limit.limit,
         kinds=[
             KindView(

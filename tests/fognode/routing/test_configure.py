@@ -21,7 +21,8 @@ from fognode.routing.configure import runtime_config, unattended_config
 from fognode.routing.curves import curve_at, economy_of
 from fognode.routing.inputs import NEVER, values_of
 from fognode.routing.proxy import Proxy
-from fognode.routing.state import SLOW_START_SECONDS, RoutingState
+from fognode.routing.slow_start import PROOF, SLOW_START_SECONDS
+from fognode.routing.state import RoutingState
 from protocol.solver.rounds import Objective
 
 EVERYTHING = frozenset({Tier.LOCAL, Tier.CLOUD, "b", "c"})
@@ -147,6 +148,21 @@ def test_a_server_that_comes_back_is_started_slowly_and_one_that_was_there_is_no
     rates = [cap.rate for cap in caps if cap]
     assert len(rates) >= 8 and rates == sorted(rates) and rates[0] < rates[-1] / 5
     assert caps[0].highest_level < 1 and caps[-1] is None
+
+
+@pytest.mark.parametrize(
+    ("is_switched", "seconds", "is_warm"), [(True, 0.05, True), (True, 0.1, False), (False, 0.05, False)]
+)
+def test_a_woken_server_ends_its_slow_start_once_it_is_as_quick_as_before(is_switched, seconds, is_warm):
+    site = Clocked()
+    site.state.is_switched = is_switched
+    for _ in range(10):
+        site.second()
+    site.second(up=EVERYTHING - {Tier.LOCAL}, served=())
+    assert site.second(served=()).cap is not None
+    for _ in range(PROOF):
+        site.state.take(Sample(Tier.LOCAL, Outcome.SERVED, seconds), site.now)
+    assert (site.second(served=()).cap is None) == is_warm
 
 
 def test_a_shunned_destination_is_tried_only_if_it_could_be_better_and_traffic_can_spare_one():
