@@ -18,15 +18,15 @@ AIM = 0.985  # of the target. The rest is for the morning, when demand outruns t
 # These are in levels.
 GAIN = 3.0  # in a cycle, if requests took no time at all.
 FASTEST = 2.0  # in a cycle, so that one stall does not wake every server at once
-WANDER = 0.2  # by which noise alone may move the weight
+WANDER = 0.14  # by which noise alone may move the weight
 STEP = 0.1  # that is worth a new plan
 BACK_OFF = 0.4  # under the weight at which a sleep proved one too many
-RESERVE = 1.0  # under 0, to which the level must fall before the weight is 0, as that wakes every server
+RESERVE = 1.5  # under 0, to which the level must fall before the weight is 0, as that wakes every server
 SENSITIVITY = 0.03  # the share by which one level raises the mean. It is 2 to 6%
 
 # These are multiples of the nodes' hint.
 OFFSET = 0.25  # is added to the weight before its logarithm is taken, so that it can reach 0, and leave it
-LEAST = 0.02  # while the reserve lasts. Servers that sleep even at this would hardly help
+LEAST = 0.04  # while the reserve lasts. Servers that sleep even at this would hardly help
 MOST = 4.0  # past which little more is saved
 FREE = 0.12  # a weight this small saves much, and hardly shows in the mean
 FOR_SLACK, MOST_FOR_SLACK = 6.0, 0.6  # for each share of the target that is surely spare, and in all
@@ -89,10 +89,6 @@ class Target:
     def mean_ms(self) -> float | None:
         return self._total_ms / self._requests if self._requests >= 1 else None
 
-    @property
-    def _is_over(self) -> bool:
-        return self.state == "unreachable" or (self.state == "recovering" and self.weight > 0)
-
     def __str__(self) -> str:
         if self.state != "unreachable":
             return f"target_mean_ms is {self.target_ms:g}, and is within reach again"
@@ -143,7 +139,7 @@ class Target:
         spare, doubt = self._slack.mean, self._slack.doubt
         if self._requests < FEWEST and self._seconds >= scale.cycle_seconds:
             spare, doubt = 1 - (self.mean_ms or 0.0) / self.target_ms, 0.0
-        elif spare is None or self._slack.is_short or self._owed < -STEP or self._is_over:
+        elif spare is None or self._slack.is_short or self._owed < -STEP:
             return -math.inf
         if self._has_weighed and spare <= doubt:
             return -math.inf
