@@ -16,7 +16,7 @@ from coordinator.control.slack import FEWEST, Slack
 AIM = 0.985  # of the target. The rest is for the morning, when demand outruns the wakes
 
 # These are in levels.
-GAIN = 3.0  # in a cycle, if requests took no time at all.
+GAIN = 2.0  # in a cycle, if requests took no time at all
 FASTEST = 2.0  # in a cycle, so that one stall does not wake every server at once
 WANDER = 0.14  # by which noise alone may move the weight
 STEP = 0.1  # that is worth a new plan
