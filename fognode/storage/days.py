@@ -9,9 +9,9 @@ from msgspec import Meta
 
 from fognode.estimation.days import KEPT_DAYS, SLOTS, EarlierDays
 from fognode.model.site import Rate
+from fognode.storage.files import file_of, read_or_warn
 from protocol.errors import FogwardError
-from protocol.names import DEFAULT, digest
-from protocol.runtime.stored import Stored, read_stored, write_stored
+from protocol.runtime.stored import Stored, write_stored
 
 log = logging.getLogger("fognode")
 
@@ -27,24 +27,15 @@ class DaysFile:
     """It can all be learned again, so neither a damaged file nor a full disk stops anything."""
 
     def __init__(self, state_file: Path, service: str, days: EarlierDays) -> None:
-        own = "" if service == DEFAULT else f"-{digest(service)}"
-        self._path, self._days = state_file.with_name(f"{state_file.stem}-demand{own}.json"), days
-        try:
-            stored = read_stored(
-                self._path, Days, DAYS_FORMAT, "it is replaced once it has been learned again"
-            )
-        except FogwardError as error:
-            log.warning("%s", error)
-        else:
-            days.rates = dict(stored.rates) if stored else {}
+        self._path, self._days = file_of(state_file, "demand", service), days
+        if stored := read_or_warn(self._path, Days, DAYS_FORMAT):
+            days.rates = dict(stored.rates)
         self._written = set(days.rates)
 
     async def remember(self, is_last: bool = False) -> None:
         if len(self._days.rates.keys() - self._written) >= (1 if is_last else WRITE_SLOTS):
-            self._written, days = (
-                set(self._days.rates),
-                Days(format=DAYS_FORMAT, rates=dict(self._days.rates)),
-            )
+            days = Days(format=DAYS_FORMAT, rates=dict(self._days.rates))
+            self._written = set(days.rates)
             try:
                 await asyncio.to_thread(write_stored, self._path, days)
             except FogwardError as error:

@@ -1,7 +1,6 @@
 """What outlasts a restart, of each service: its server, its kinds, the weights of its costs, and a drain."""
 
 import asyncio
-import logging
 import time
 from pathlib import Path
 from typing import Annotated, Literal
@@ -17,12 +16,9 @@ from fognode.model.kinds import Kind, Work
 from fognode.model.measurements import Tier
 from fognode.model.site import MAX_WORKERS, Gain, Workers
 from fognode.routing.state import RoutingState
-from protocol.errors import FogwardError
-from protocol.names import DEFAULT, digest
-from protocol.runtime.stored import Stored, T, read_stored, write_stored
+from fognode.storage.files import file_of, read_or_warn
+from protocol.runtime.stored import Stored, write_stored
 from protocol.solver.rounds import Objective
-
-log = logging.getLogger("fognode")
 
 LEARNED_FORMAT = 1
 
@@ -60,15 +56,6 @@ def drain_mark(state_file: Path) -> Path:
     return state_file.with_name(f"{state_file.stem}-drained")
 
 
-def learned_file(state_file: Path, service: str = DEFAULT) -> Path:
-    own = "" if service == DEFAULT else f"-{digest(service)}"
-    return state_file.with_name(f"{state_file.stem}-learned{own}.json")
-
-
-def _weights_file(state_file: Path) -> Path:
-    return state_file.with_name(f"{state_file.stem}-weights.json")
-
-
 def recall(config: Configuration, service: str, now: float) -> RoutingState:
     """As a service starts. It can all be learned again, so a damaged file stops nothing."""
     # Half-open requests are numbered from the clock, since the proxy remembers an earlier node's last.
@@ -76,9 +63,9 @@ def recall(config: Configuration, service: str, now: float) -> RoutingState:
     if config.proxy is None:
         return state
     state.is_drained = drain_mark(config.state_file).exists()
-    if (weights := _read(_weights_file(config.state_file), Weights)) is not None:
+    if weights := read_or_warn(file_of(config.state_file, "weights"), Weights, LEARNED_FORMAT):
         state.objective = weights.objective
-    stored = _read(learned_file(config.state_file, service), Learned)
+    stored = read_or_warn(file_of(config.state_file, "learned", service), Learned, LEARNED_FORMAT)
     if stored is not None and stored.service == state.upstreams[Tier.LOCAL].address:
         state.own.server.resume(
             ServerModel(stored.base_seconds, stored.workers, stored.batch_gain), stored.peak
@@ -93,17 +80,9 @@ def recall(config: Configuration, service: str, now: float) -> RoutingState:
     return state
 
 
-def _read(path: Path, kind: type[T]) -> T | None:
-    try:
-        return read_stored(path, kind, LEARNED_FORMAT, "it is replaced once it has been learned again")
-    except FogwardError as error:
-        log.warning("%s", error)
-        return None
-
-
 async def remember(state_file: Path, service: str, state: RoutingState) -> None:
     """Raises FogwardError."""
-    weights = _weights_file(state_file)
+    weights = file_of(state_file, "weights")
     if state.stated.addresses and (state.objective != Objective() or await asyncio.to_thread(weights.exists)):
         await asyncio.to_thread(
             write_stored, weights, Weights(format=LEARNED_FORMAT, objective=state.objective)
@@ -125,7 +104,7 @@ async def remember(state_file: Path, service: str, state: RoutingState) -> None:
                 for kind, work in state.own.listed.items()
             ),
         )
-        await asyncio.to_thread(write_stored, learned_file(state_file, service), learned)
+        await asyncio.to_thread(write_stored, file_of(state_file, "learned", service), learned)
 
 
 def _margins_of(state: RoutingState, kind: Kind) -> dict[Way, float]:

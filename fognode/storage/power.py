@@ -11,9 +11,9 @@ from msgspec import Meta
 from fognode.estimation.power.fit import OCTAVES, PowerFit, are_sums
 from fognode.estimation.power.readings import MOST_WATTS
 from fognode.routing.state import RoutingState
+from fognode.storage.files import file_of, read_or_warn
 from protocol.errors import FogwardError
-from protocol.names import DEFAULT, digest
-from protocol.runtime.stored import Stored, read_stored, write_stored
+from protocol.runtime.stored import Stored, write_stored
 from protocol.runtime.tasks import run_in_background
 
 log = logging.getLogger("fognode")
@@ -39,27 +39,17 @@ class LearnedPower(Stored, frozen=True, kw_only=True):
             raise ValueError("no readings have such sums")
 
 
-def power_file(state_file: Path, service: str = DEFAULT) -> Path:
-    own = "" if service == DEFAULT else f"-{digest(service)}"
-    return state_file.with_name(f"{state_file.stem}-power{own}.json")
-
-
 class PowerFile:
     """It can all be learned again, so neither a damaged file nor a full disk stops anything."""
 
     def __init__(self, state_file: Path, service: str, state: RoutingState) -> None:
-        self._path, self._state = power_file(state_file, service), state
+        self._path, self._state = file_of(state_file, "power", service), state
         self._written: LearnedPower | None = None
         self._is_failing = False
 
     def recall(self) -> None:
         """Once the meter has been named."""
-        advice, model = "it is replaced once it has been learned again", self._state.own.power
-        try:
-            stored = read_stored(self._path, LearnedPower, POWER_FORMAT, advice)
-        except FogwardError as error:
-            log.warning("%s", error)
-            return
+        stored, model = read_or_warn(self._path, LearnedPower, POWER_FORMAT), self._state.own.power
         if stored is None or stored.service != self._state.stated.server_address:
             return
         cycle = model.cycle

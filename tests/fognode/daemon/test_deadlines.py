@@ -4,7 +4,6 @@ import asyncio
 
 from aiohttp import web
 
-from fognode.storage.learned import learned_file
 from fognode.supervision.checkup import check_site
 from fogward.experiments.loadtest.processes import free_address
 from tests.fognode.daemon.sites import RunningSite
@@ -44,7 +43,7 @@ async def test_a_deadline_that_cannot_be_met_is_named_everywhere_until_it_can_be
 
     site.children["node"].process.terminate()
     await site.children["node"].process.wait()
-    assert learned_file(site.file.with_name("state.json")).exists()
+    assert site.file.with_name("state-learned.json").exists()
     [finding] = [each for each in await check_site(site.file) if each.subject == "deadline"]
     assert finding.verdict == "failed" and "GET /detect takes about 1," in finding.text
 

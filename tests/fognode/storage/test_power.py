@@ -7,7 +7,7 @@ import pytest
 
 from fognode.model.measurements import Tier
 from fognode.routing.state import RoutingState
-from fognode.storage.power import PowerFile, power_file
+from fognode.storage.power import PowerFile
 from fognode.telemetry.model_view import model_view
 from tests.fognode.estimation.metered import Metered, stated_of
 
@@ -45,13 +45,14 @@ async def test_a_restart_keeps_the_figures_of_the_same_service_and_meter(tmp_pat
 )
 async def test_a_damaged_file_is_told_of_and_stops_nothing(tmp_path, caplog, damage):
     await learned(file := tmp_path / "state.json")
-    power_file(file).write_text(json.dumps(json.loads(power_file(file).read_text()) | damage))
+    stored = file.with_name("state-power.json")
+    stored.write_text(json.dumps(json.loads(stored.read_text()) | damage))
     assert not started(file)[0].planned_site.can_sleep
     assert "state-power.json" in caplog.text
 
 
 async def test_a_file_that_cannot_be_written_is_told_of_once(tmp_path, caplog):
-    power_file(file := tmp_path / "state.json").mkdir()
+    (file := tmp_path / "state.json").with_name("state-power.json").mkdir()
     _, kept = await learned(file)
     await kept.remember()
     assert caplog.text.count("cannot write") == 1
