@@ -57,6 +57,15 @@ def test_a_rise_that_most_earlier_days_had_is_expected_a_wake_before_it(open_day
     assert shop(EarlierDays(), open_days, 3 * DAY + 9 * HOUR - 60 * minutes_to_nine).expected == expected
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_chance_bursts_of_earlier_days_are_seldom_expected_again(seed):
+    days, expected = EarlierDays(), []
+    for slot, rate in enumerate(np.random.default_rng(seed).exponential(10, 7 * 288)):
+        days.add(300 * rate, 300, 300 * slot, LEAD)
+        expected.append(days.expected)
+    assert np.count_nonzero(expected) < 0.005 * len(expected)
+
+
 async def test_earlier_days_outlast_a_restart_and_a_damaged_file_stops_nothing(tmp_path, caplog):
     first, second, third, state = EarlierDays(), EarlierDays(), EarlierDays(), tmp_path / "state.json"
     file = DaysFile(state, "default", first)
