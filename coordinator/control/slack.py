@@ -24,10 +24,9 @@ class Slack:
         self._batches = deque[tuple[float, float]](maxlen=KEPT)  # the mean and the requests of each
         self._seconds = self._requests = self._total = 0.0
 
-    @property
-    def is_short(self) -> bool:
-        """Whether times are surely over the target."""
-        return self.mean is not None and self.mean < -self.doubt
+    def is_under(self, slack: float) -> bool:
+        """Surely, that is."""
+        return self.mean is not None and self.mean + self.doubt < slack
 
     def add(self, total: float, requests: float, seconds: float, batch_seconds: float) -> None:
         self._total, self._requests = self._total + total, self._requests + requests

@@ -33,6 +33,7 @@ FOR_SLACK, MOST_FOR_SLACK = 6.0, 0.6  # for each share of the target that is sur
 
 MEAN_CYCLES, BUSY_CYCLES, HELD_CYCLES = 2, 20, 100  # the memories of the mean, the busiest rate and a ceiling
 SAME_DEMAND = 0.2  # a share
+FAR_OVER = 0.2  # a share of the target. A mean surely this far over it is not waited out as noise
 
 State = Literal["starting", "met", "recovering", "unreachable"]
 
@@ -125,7 +126,8 @@ class Target:
 
         A debt is paid over a cycle, since servers that are already waking may clear it.
         """
-        steady = self._slack.variance / (2 * SENSITIVITY * WANDER**2)
+        is_plain = self._slack.is_under(-FAR_OVER)
+        steady = 0.0 if is_plain else self._slack.variance / (2 * SENSITIVITY * WANDER**2)
         self._owed += slack / max(self._busy_rate * scale.cycle_seconds / GAIN, steady, FEWEST)
         move = self._owed if self._owed > 0 else max(self._owed, -FASTEST) * min(cycles, 1.0)
         self._owed -= move
@@ -139,7 +141,7 @@ class Target:
         spare, doubt = self._slack.mean, self._slack.doubt
         if self._requests < FEWEST and self._seconds >= scale.cycle_seconds:
             spare, doubt = 1 - (self.mean_ms or 0.0) / self.target_ms, 0.0
-        elif spare is None or self._slack.is_short or self._owed < -STEP:
+        elif spare is None or self._slack.is_under(0.0) or self._owed < -STEP:
             return -math.inf
         if self._has_weighed and spare <= doubt:
             return -math.inf

@@ -66,6 +66,14 @@ def test_a_target_out_of_reach_is_named_and_leaves_every_server_awake_until_it_i
     assert (target.state, network.asleep) == ("met", 2)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_mean_far_over_the_target_wakes_every_server_within_a_few_cycles_however_noisy(seed):
+    target, draw = Target(60, weight=MOST * SCALE.weight), random.Random(seed)
+    for _ in range(round(5 * SCALE.cycle_seconds)):
+        target.add(Measured(1.0, 12, sum(draw.expovariate(1 / 110) for _ in range(12))), SCALE, 1)
+    assert target.weight == 0
+
+
 def test_a_slow_first_minute_does_not_put_off_the_saving():
     network = Network(120)
     network.extra_ms = 900
