@@ -13,7 +13,8 @@ from typing import Any, Literal, NamedTuple
 
 from coordinator.control.slack import FEWEST, Slack
 
-AIM = 0.985  # of the target. The rest is for the morning, when demand outruns the wakes
+# Of the target. The rest is for the morning, when demand outruns the wakes, and is given up in the reserve.
+AIM = 0.985
 
 # These are in levels.
 GAIN = 2.0  # in a cycle, if requests took no time at all
@@ -21,19 +22,20 @@ FASTEST = 2.0  # in a cycle, so that one stall does not wake every server at onc
 WANDER = 0.14  # by which noise alone may move the weight
 STEP = 0.1  # that is worth a new plan
 BACK_OFF = 0.4  # under the weight at which a sleep proved one too many
-RESERVE = 1.5  # under 0, to which the level must fall before the weight is 0, as that wakes every server
+RESERVE = 1.5  # under 0, in which the weight only dwindles, since a weight of 0 wakes every server
 SENSITIVITY = 0.03  # the share by which one level raises the mean. It is 2 to 6%
 
 # These are multiples of the nodes' hint.
-OFFSET = 0.25  # is added to the weight before its logarithm is taken, so that it can reach 0, and leave it
-LEAST = 0.04  # while the reserve lasts. Servers that sleep even at this would hardly help
+OFFSET = 0.25  # is added to the weight before its logarithm is taken, so that a low one can rise quickly
+LOW, STEEPNESS = 0.04, 1.5  # the weight at level 0, and how fast its logarithm falls in the reserve
 MOST = 4.0  # past which little more is saved
 FREE = 0.12  # a weight this small saves much, and hardly shows in the mean
 FOR_SLACK, MOST_FOR_SLACK = 6.0, 0.6  # for each share of the target that is surely spare, and in all
 
 MEAN_CYCLES, BUSY_CYCLES, HELD_CYCLES = 2, 20, 100  # the memories of the mean, the busiest rate and a ceiling
+YOUNG_CYCLES = 20  # after a start, in which any proven slack raises the weight
 SAME_DEMAND = 0.2  # a share
-FAR_OVER = 0.2  # a share of the target. A mean surely this far over it is not waited out as noise
+FAR = 0.2  # a share of the target. A mean surely this far from it is not waited out as noise
 
 State = Literal["starting", "met", "recovering", "unreachable"]
 
@@ -81,6 +83,7 @@ class Target:
         self.target_ms, self.weight = target_ms, weight
         self.state: State = "starting"
         self._level: float | None = None
+        self._age = 0.0  # in cycles
         self._owed = 0.0  # by how much the level has yet to move
         self._seconds = self._requests = self._total_ms = self._busy_rate = 0.0  # these fade
         self._slack, self._ceiling = Slack(), Ceiling()
@@ -109,7 +112,9 @@ class Target:
         self._seconds = kept * self._seconds + new.seconds
         self._requests = kept * self._requests + new.requests
         self._total_ms = kept * self._total_ms + new.total_ms
-        rate, slack = self._requests / self._seconds, new.requests - new.total_ms / (AIM * self.target_ms)
+        self._age += cycles
+        aim_ms = self.target_ms * (1.0 if (self._level or 0.0) < 0 else AIM)
+        rate, slack = self._requests / self._seconds, new.requests - new.total_ms / aim_ms
         self._busy_rate = max(rate, self._busy_rate * math.exp(-cycles / BUSY_CYCLES))
         self._slack.add(slack, new.requests, new.seconds, scale.cycle_seconds / 4)
         if scale.weight:
@@ -126,7 +131,7 @@ class Target:
 
         A debt is paid over a cycle, since servers that are already waking may clear it.
         """
-        is_plain = self._slack.is_under(-FAR_OVER)
+        is_plain = self._slack.is_under(-FAR)
         steady = 0.0 if is_plain else self._slack.variance / (2 * SENSITIVITY * WANDER**2)
         self._owed += slack / max(self._busy_rate * scale.cycle_seconds / GAIN, steady, FEWEST)
         move = self._owed if self._owed > 0 else max(self._owed, -FASTEST) * min(cycles, 1.0)
@@ -136,14 +141,15 @@ class Target:
     def _least_level(self, scale: Scale) -> float:
         """A network with hardly any requests cannot wait to be sure of its slack, and has little to spoil.
 
-        The first weight needs no proof of slack, only none of a shortfall.
+        The first weight needs no proof of slack, only none of a shortfall. Once the level has had time to
+        find its place, the slack must be ample, or each lull would undo that.
         """
         spare, doubt = self._slack.mean, self._slack.doubt
         if self._requests < FEWEST and self._seconds >= scale.cycle_seconds:
             spare, doubt = 1 - (self.mean_ms or 0.0) / self.target_ms, 0.0
         elif spare is None or self._slack.is_under(0.0) or self._owed < -STEP:
             return -math.inf
-        if self._has_weighed and spare <= doubt:
+        if self._has_weighed and spare - doubt <= (0.0 if self._age < YOUNG_CYCLES else FAR):
             return -math.inf
         return _level_of(min(FREE + FOR_SLACK * max(spare - doubt, 0.0), MOST_FOR_SLACK))
 
@@ -153,7 +159,7 @@ class Target:
         if level <= (-RESERVE if self.weight else 0.0):
             self.weight = self._level = self._owed = 0.0
         elif abs(level - _level_of(self.weight / scale.weight)) > STEP:
-            self.weight, self._has_weighed = scale.weight * max(OFFSET * math.expm1(level), LEAST), True
+            self.weight, self._has_weighed = scale.weight * _hints_at(level), True
 
     def _judged(self, has_scale: bool) -> State:
         """A mean is called over only past what its noise explains, so that the log does not flicker."""
@@ -168,4 +174,11 @@ class Target:
 
 
 def _level_of(hints: float) -> float:
-    return math.log1p(hints / OFFSET)
+    """A weight of 0 starts again from level 0."""
+    if hints >= LOW:
+        return math.log1p((hints - LOW) / OFFSET)
+    return math.log(hints / LOW) / STEEPNESS if hints else 0.0
+
+
+def _hints_at(level: float) -> float:
+    return LOW + OFFSET * math.expm1(level) if level >= 0 else LOW * math.exp(STEEPNESS * level)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from coordinator.control.measuring import REFUSAL_TARGETS, Measuring, scale_of
-from coordinator.control.target import LEAST, MOST, Measured, Scale, Target
+from coordinator.control.target import LOW, MOST, Measured, Scale, Target
 from coordinator.daemon.config import read_config
 from coordinator.membership.member import Member
 from protocol.errors import InputError
@@ -62,7 +62,7 @@ def test_a_target_out_of_reach_is_named_and_leaves_every_server_awake_until_it_i
     assert (target.state, target.weight, network.asleep) == ("unreachable", 0, 0)
     assert "is 120, and cannot be met: the mean is 1" in str(target)
     network.extra_ms, network.rate = 0, 30
-    network.run(300)
+    network.run(450)  # which outlasts its trial of a third sleep
     assert (target.state, network.asleep) == ("met", 2)
 
 
@@ -98,7 +98,7 @@ def test_a_slow_minute_does_not_wake_the_servers_that_would_not_help():
     network.run(600)
     network.extra_ms = 18
     weights = [network.run(1) and network.target.weight for _ in range(80)]
-    assert min(weights) == LEAST * SCALE.weight
+    assert 0 < min(weights) < LOW * SCALE.weight
 
 
 def test_servers_may_sleep_once_the_traffic_that_was_too_slow_has_gone():
