@@ -17,12 +17,14 @@ class SlowStart:
         self._began_at, self._usual = now, usual
         self._answers, self._seconds, self._work = 0, 0.0, 0.0
 
+    @property
+    def wants_answers(self) -> bool:
+        return self._usual > 0 and self._answers < PROOF
+
     def add(self, seconds: float, work: float) -> None:
-        self._answers, self._seconds, self._work = (
-            self._answers + 1,
-            self._seconds + seconds,
-            self._work + work,
-        )
+        self._answers += 1
+        self._seconds += seconds
+        self._work += work
         if self._answers == PROOF and self._seconds < AS_QUICK * self._usual * self._work:
             self._began_at = -math.inf
 

@@ -83,7 +83,11 @@ class RoutingState(Estimates):
         health.heard_at = now
         self.half_open.note_sample(sample.destination)
         if sample.outcome is Outcome.SERVED:
-            if sample.destination is Tier.LOCAL and sample.seconds is not None:
+            if (
+                self.slow_start.wants_answers
+                and sample.destination is Tier.LOCAL
+                and sample.seconds is not None
+            ):
                 self.slow_start.add(sample.seconds, self._work_of(sample.request))
             if health.ejection is not None:
                 self._offer_half_open(now)
