@@ -129,9 +129,10 @@ class Target:
     def _move(self, slack: float, cycles: float, scale: Scale) -> float:
         """One level takes the slack of enough requests to outlast both a wake and the noise.
 
-        A debt is paid over a cycle, since servers that are already waking may clear it.
+        A shortfall that is large, or lasts, is not noise. A debt is paid over a cycle, since servers that are
+        already waking may clear it.
         """
-        is_plain = self._slack.is_under(-FAR)
+        is_plain = self._slack.is_under(-FAR) or self._slack.stays_short
         steady = 0.0 if is_plain else self._slack.variance / (2 * SENSITIVITY * WANDER**2)
         self._owed += slack / max(self._busy_rate * scale.cycle_seconds / GAIN, steady, FEWEST)
         move = self._owed if self._owed > 0 else max(self._owed, -FASTEST) * min(cycles, 1.0)

@@ -74,6 +74,17 @@ def test_a_mean_far_over_the_target_wakes_every_server_within_a_few_cycles_howev
     assert target.weight == 0
 
 
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(("mean_ms", "is_kept"), [(95, True), (108, False)])
+def test_a_small_excess_that_lasts_is_told_from_noise_even_with_few_requests(mean_ms, is_kept, seed):
+    target, draw = Target(100, weight=MOST * SCALE.weight), random.Random(seed)
+    least = math.inf
+    for _ in range(round(50 * SCALE.cycle_seconds)):
+        target.add(Measured(1.0, 10, sum(draw.expovariate(1 / mean_ms) for _ in range(10))), SCALE, 1)
+        least = min(least, target.weight)
+    assert least > SCALE.weight if is_kept else least == 0
+
+
 def test_a_slow_first_minute_does_not_put_off_the_saving():
     network = Network(120)
     network.extra_ms = 900
