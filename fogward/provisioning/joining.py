@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import re
 import socket
 import time
@@ -34,7 +35,7 @@ from protocol.runtime.settings import is_loopback, split_address
 from protocol.runtime.validation import validated
 
 ANSWER_SECONDS = 15.0  # longer than a failover
-REFUSED_SECONDS = 4.0  # a coordinator learns of a new token within a second
+REFUSED_SECONDS = 3.0  # from the first refusal. A new token, or a new leader's tokens, are read in a second
 ASK_SECONDS = 1.0
 
 _SILENCES = {
@@ -172,7 +173,7 @@ def misgivings(config: NodeConfig, file: Path) -> list[str]:
 async def _enrol(token: Token, request: Join) -> None:
     """Ask until there is a verdict. Asking twice does no harm, and only the leader answers."""
     loop, answers = asyncio.get_running_loop(), asyncio.Queue[bytes]()
-    started, asked, delay = loop.time(), False, ""
+    started, asked, delay, refused_at = loop.time(), False, "", math.inf
     where = ", ".join(token.coordinators)
 
     def ask() -> None:
@@ -189,7 +190,8 @@ async def _enrol(token: Token, request: Join) -> None:
                     verdict = decode(await asyncio.wait_for(answers.get(), ASK_SECONDS), Verdict)
                 except (TimeoutError, Refused):
                     silence = _SILENCES.get(connections.contact or "")
-                    if silence and not asked and loop.time() > started + REFUSED_SECONDS:
+                    refused_at = min(refused_at, loop.time()) if silence else refused_at
+                    if silence and not asked and loop.time() > refused_at + REFUSED_SECONDS:
                         raise InputError(silence.format(where)) from None
                     ask()
                     connections.renew_if_silent(3 * ASK_SECONDS)
