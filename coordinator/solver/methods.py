@@ -1,14 +1,16 @@
 """The two ways to move prices: ADMM-VS, and the subgradient method with dual decomposition."""
 
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from coordinator.solver.coupling import Coupling
+from coordinator.solver.coupling import balance, spread
 from coordinator.solver.options import Options
 from protocol.solver.admm import COUPLED, DIAGONAL, Admm, Metric
 from protocol.solver.arrays import Floats, Indices, ratio
 from protocol.solver.rounds import Layout, Pull
+from protocol.solver.stiffness import Stiffness
 
 SUBGRADIENT_STEP = 2.0  # ϱ, in opening prices
 
@@ -37,7 +39,7 @@ class AdmmVs:
 
     def ask(self) -> tuple[Floats, Pull]:
         admm = self._admm
-        return admm.price, Pull(admm.anchor, admm.weight, np.zeros(len(admm.price)))
+        return admm.prices.price, Pull(admm.links.anchor, admm.weight, np.zeros(len(admm.prices.price)))
 
     def update(self, flow: Floats) -> Floats:
         self._admm.update(flow)
@@ -56,26 +58,26 @@ class CoupledAdmmVs(AdmmVs):
 
     def __init__(self, layout: Layout, opening_price: Floats) -> None:
         super().__init__(layout, opening_price, COUPLED)
-        self._coupling = Coupling(layout)
+        self._layout, self._stiffness = layout, Stiffness(layout)
 
     def ask(self) -> tuple[Floats, Pull]:
         admm = self._admm
-        return admm.price, Pull(admm.anchor, admm.weight, self._coupling.kappa)
+        return admm.prices.price, Pull(admm.links.anchor, admm.weight, self._stiffness.kappa)
 
     def update(self, flow: Floats) -> Floats:
-        asked = self.ask()
-        self._admm.update(flow, self._coupling.step)
-        self._coupling.learn(*asked, flow, self._admm.freedom)
-        return self._coupling.balance(flow)
+        layout, (price, pull) = self._layout, self.ask()
+        self._admm.update(flow, partial(spread, layout, pull.coupling))
+        self._stiffness.learn(price[layout.source], pull, flow, self._admm.links.freedom)
+        return balance(layout, self._stiffness, flow)
 
     def restart(self) -> None:
         super().restart()
-        self._coupling.restart()
+        self._stiffness.restart()
 
     def resume(self, earlier: Method, source_was: Indices, link_was: Indices) -> None:
         super().resume(earlier, source_was, link_was)
         if isinstance(earlier, CoupledAdmmVs):
-            self._coupling.resume(earlier._coupling, source_was)
+            self._stiffness.resume(earlier._stiffness, source_was)
 
 
 class Subgradient:

@@ -1,6 +1,7 @@
 """The ψ and dual steps of ADMM-VS, and the metric that stands in for its penalty ρ.
 
-The coordinator runs this on every row at once. In sealed mode each source runs it on its own row.
+The coordinator runs `Admm` on every row at once. In sealed mode each source runs it on its own row; or with
+the coupled metric, sources keep the `Prices` and servers the `Links`.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from protocol.solver.adaptive_penalty import AdaptivePenalty
-from protocol.solver.arrays import Floats, Indices, ratio, sum_by
+from protocol.solver.arrays import Flags, Floats, Indices, ratio, sum_by
 
 # (weight, shortfall of each row) -> (each source's price step, the part of it that each link gives back)
 CoupledStep = Callable[[Floats, Floats], tuple[Floats, Floats]]
@@ -39,87 +40,127 @@ class Metric:
 
 
 COUPLED = Metric(gain=9.0, floor=0.01, most_factor=30.0, relaxation=1.6, adaptation=0.55)
+SEALED_COUPLED = Metric(gain=15.0, floor=0.015, most_factor=12.0, relaxation=1.4, adaptation=0.65)
 DIAGONAL = Metric(gain=1.7, floor=0.35, relaxation=1.75, adaptation=0.35)
 
 
-class Admm:
-    """The state of ADMM: a price for each source, and an anchor (ψ) and a weight for each link.
-
-    Link l leaves `source[l]`.
-    """
-
-    def __init__(self, source: Indices, demand: Floats, opening_price: Floats, metric: Metric) -> None:
-        self.metric = metric
-        self._source, self._demand = source, demand
-        self._link_demand: Floats = demand[source]
-        self._even: Floats = 1 / np.bincount(source)[source]
-        self._opening = opening_price
-        self._least_scale = LEAST_SCALE * opening_price
-        self._rounds = 0
-        self._scale = opening_price.copy()
-        self._share = self._even.copy()
-        self._penalty = AdaptivePenalty(len(source), metric.most_factor)
-        self.price = opening_price.copy()
-        self.anchor: Floats = self._even * self._link_demand
-        self.weight = self._weigh()
-
-    def resume(self, earlier: Self, source_was: Indices, link_was: Indices) -> None:
-        """Start from where `earlier` stopped. The maps give positions there, or -1 for what is new."""
-        known = (source_was >= 0) & (earlier._demand[source_was] > 0)
-        self.price = np.where(known, earlier.price[source_was], self.price)
-        self._scale = np.where(known, earlier._scale[source_was], self._scale)
-        kept = (link_was >= 0) & known[self._source]
-        part = ratio(np.maximum(earlier.anchor, 0), earlier._link_demand)
-        self.anchor = self._as_shares(np.where(kept, part[link_was], 0)) * self._link_demand
-        self._share = self._as_shares(np.where(kept, earlier._share[link_was], self._even))
-        self.weight = self._weigh()
-
-    def restart(self) -> None:
-        """Let the weights follow the iterates afresh, because the problem has changed."""
-        self._rounds = 0
-        self._least_scale = LEAST_SCALE_IN_SEARCH * self._opening
-
-    def update(self, flow: Floats, coupled_step: CoupledStep | None = None) -> None:
-        """Take the service vectors of one round: project them onto the demand, and move the prices."""
-        before = self.anchor
-        relaxed = before + self.metric.relaxation * (flow - before)
-        shortfall = self._demand - self._row_sums(relaxed)
-        if coupled_step is None:
-            step, given_back = ratio(shortfall, self._row_sums(self.weight)), np.zeros(1)
-        else:
-            step, given_back = coupled_step(self.weight, shortfall)
-        link_step = step[self._source]
-        self.anchor = relaxed + self.weight * (link_step - given_back)
-        self.price = self.price + step
-        self._rounds += 1
-        if self.metric.rho is None:
-            share = ratio(flow, self._link_demand)
-            self._penalty.follow(share, self.anchor - before, flow - self.anchor, link_step, self.freedom)
-            self._adapt(share)
+class _Adapting:
+    def __init__(self, metric: Metric) -> None:
+        self.metric, self._rounds = metric, 0
 
     @property
     def freedom(self) -> float:
         """How much the metric may still change in a round: 1 at first, and then ever less."""
         return (ADAPTIVE_ROUNDS / max(self._rounds, ADAPTIVE_ROUNDS)) ** 2
 
-    def _adapt(self, share: Floats) -> None:
-        pace = self.metric.adaptation * self.freedom
-        aim = np.maximum(np.maximum(np.abs(self.price), self._scale / 4), self._least_scale)
-        self._scale = self._scale ** (1 - pace) * aim**pace
-        self._share = self._share + pace * (share - self._share)
-        self.weight = self._weigh()
+    def restart(self) -> None:
+        """Let the weights follow the iterates afresh, because the problem has changed."""
+        self._rounds = 0
 
-    def _weigh(self) -> Floats:
+
+class Prices(_Adapting):
+    """The `price` of each source, and the `scale` that its links' weights are measured against."""
+
+    def __init__(self, demand: Floats, opening: Floats, metric: Metric) -> None:
+        super().__init__(metric)
+        self.demand, self._opening = demand, opening
+        self._least_scale = LEAST_SCALE * opening
+        self.price, self.scale = opening.copy(), opening.copy()
+
+    def resume(self, earlier: "Prices", was: Indices) -> Flags:
+        """`was` gives positions in `earlier`, or -1 for what is new. Returns which sources go on from it."""
+        known: Flags = (was >= 0) & (earlier.demand[was] > 0)
+        self.price = np.where(known, earlier.price[was], self.price)
+        self.scale = np.where(known, earlier.scale[was], self.scale)
+        return known
+
+    def restart(self) -> None:
+        super().restart()
+        self._least_scale = LEAST_SCALE_IN_SEARCH * self._opening
+
+    def move(self, step: Floats) -> None:
+        self.price, self._rounds = self.price + step, self._rounds + 1
+        pace = self.metric.adaptation * self.freedom
+        aim = np.maximum(np.maximum(np.abs(self.price), self.scale / 4), self._least_scale)
+        self.scale = self.scale ** (1 - pace) * aim**pace
+
+
+class Links(_Adapting):
+    """The `anchor` (ψ) of each link, and what its weight is made of. `even` is 1 / links of its source."""
+
+    def __init__(self, demand: Floats, even: Floats, metric: Metric) -> None:
+        super().__init__(metric)
+        self.demand, self.even = demand, even
+        self._penalty = AdaptivePenalty(len(demand), metric.most_factor)
+        self.share = even.copy()  # of its source's demand, lately
+        self.anchor: Floats = even * demand
+
+    @property
+    def anchored_share(self) -> Floats:
+        return ratio(np.maximum(self.anchor, 0), self.demand)
+
+    def weights(self, scale: Floats) -> Floats:
+        """`scale` is that of each link's source."""
         metric = self.metric
         if metric.rho is not None:
-            return np.where(self._link_demand > 0, 1 / metric.rho, 0.0)
-        per_share = metric.gain * self._demand / self._scale
-        weight: Floats = per_share[self._source] * (self._share + metric.floor * self._even)
+            return np.where(self.demand > 0, 1 / metric.rho, 0.0)
+        weight = ratio(metric.gain * self.demand, scale) * (self.share + metric.floor * self.even)
         return weight * self._penalty.factor
 
+    def relaxed(self, flow: Floats) -> Floats:
+        return self.anchor + self.metric.relaxation * (flow - self.anchor)
+
+    def move(self, flow: Floats, weight: Floats, step: Floats, given_back: Floats) -> None:
+        """Take the flows of one round, and the step that each link's source then made in its price."""
+        before, self._rounds = self.anchor, self._rounds + 1
+        self.anchor = self.relaxed(flow) + weight * (step - given_back)
+        if self.metric.rho is None:
+            share = ratio(flow, self.demand)
+            self._penalty.follow(share, self.anchor - before, flow - self.anchor, step, self.freedom)
+            self.share = self.share + self.metric.adaptation * self.freedom * (share - self.share)
+
+
+class Admm:
+    """The state of ADMM for whole rows: their `prices`, their `links`, and each link's `weight`.
+
+    Link l leaves `source[l]`.
+    """
+
+    def __init__(self, source: Indices, demand: Floats, opening_price: Floats, metric: Metric) -> None:
+        self._source = source
+        self.prices = Prices(demand, opening_price, metric)
+        self.links = Links(demand[source], 1 / np.bincount(source)[source], metric)
+        self._weigh()
+
+    def resume(self, earlier: Self, source_was: Indices, link_was: Indices) -> None:
+        """Start from where `earlier` stopped. The maps give positions there, or -1 for what is new."""
+        links, was = self.links, earlier.links
+        kept = (link_was >= 0) & self.prices.resume(earlier.prices, source_was)[self._source]
+        links.anchor = self._as_shares(np.where(kept, was.anchored_share[link_was], 0)) * links.demand
+        links.share = self._as_shares(np.where(kept, was.share[link_was], links.even))
+        self._weigh()
+
+    def restart(self) -> None:
+        self.prices.restart()
+        self.links.restart()
+
+    def update(self, flow: Floats, coupled_step: CoupledStep | None = None) -> None:
+        """Take the service vectors of one round: project them onto the demand, and move the prices."""
+        shortfall = self.prices.demand - self._row_sums(self.links.relaxed(flow))
+        if coupled_step is None:
+            step, given_back = ratio(shortfall, self._row_sums(self.weight)), np.zeros(1)
+        else:
+            step, given_back = coupled_step(self.weight, shortfall)
+        self.prices.move(step)
+        self.links.move(flow, self.weight, step[self._source], given_back)
+        self._weigh()
+
+    def _weigh(self) -> None:
+        self.weight = self.links.weights(self.prices.scale[self._source])
+
     def _row_sums(self, values: Floats) -> Floats:
-        return sum_by(self._source, values, len(self._demand))
+        return sum_by(self._source, values, len(self.prices.demand))
 
     def _as_shares(self, values: Floats) -> Floats:
         whole = self._row_sums(values)[self._source]
-        return np.where(whole > 0, ratio(values, whole), self._even)
+        return np.where(whole > 0, ratio(values, whole), self.links.even)

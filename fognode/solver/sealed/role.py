@@ -114,7 +114,7 @@ class SealedRole:
         admm, allowed = self._admm, self._allowed
         row = np.nonzero(allowed)[0]
         fields = Request(
-            self._demand[row], admm.price[row], admm.anchor, admm.weight, self._candidate[allowed]
+            self._demand[row], admm.prices.price[row], admm.links.anchor, admm.weight, self._candidate[allowed]
         )
         requests = np.zeros((*allowed.shape, len(fields)))
         requests[allowed] = np.array(fields).T
@@ -157,7 +157,7 @@ class SealedRole:
         self._column[-own:] = left_for_cloud(self._demand, rows[:, :CLOUD].sum(axis=1))
         cost, delay = self._problem.judge(self._column)
         figures = Totals(*self._figures)._replace(cost=cost.sum(), delay=delay.sum())
-        self._latest = {relay.step // 2: (rows, self._column, self._admm.price)}
+        self._latest = {relay.step // 2: (rows, self._column, self._admm.prices.price)}
         self._admm.update(flow[self._allowed])
         self._candidate = flow * ratio(self._demand, flow.sum(axis=1))[:, None]
         return np.array(figures)
