@@ -14,6 +14,7 @@ from fogward.planning.gathering import Gathering
 from fogward.planning.in_process import solve_services
 from fogward.planning.keyring import write_keyring
 from fogward.planning.problem import Problem
+from fogward.planning.profiles import check_metric
 from fogward.planning.result import Result, Round, as_round, make_result
 from fogward.planning.target import solve_for_target
 from fogward.scenario.model import Scenario
@@ -117,6 +118,7 @@ def _prepared(scenario: Scenario, given: dict[str, Any]) -> tuple[Problem, Optio
     options = validated({key: value for key, value in plain.items() if value is not None}, Options)
     problem = Problem(scenario)
     problem.check(options.objective)
+    check_metric(scenario, options)
     return problem, options
 
 

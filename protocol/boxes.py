@@ -17,6 +17,19 @@ class Request(NamedTuple):
     candidate: Floats
 
 
+class CoupledRequest(NamedTuple):
+    """In its place under the coupled metric, where the server keeps the anchor and the weight."""
+
+    demand: Floats
+    price: Floats
+    scale: Floats
+    even: Floats
+    candidate: Floats
+
+
+SEED_FIELDS = 4  # follow each of those: whole numbers of 48 bits, which seed the source's secret row
+
+
 class Offer(NamedTuple):
     """From a server to a source."""
 
@@ -25,6 +38,10 @@ class Offer(NamedTuple):
 
 
 TAG_BYTES = 16  # they come first
+
+
+def request_fields(is_coupled: bool) -> int:
+    return len(CoupledRequest._fields) + SEED_FIELDS if is_coupled else len(Request._fields)
 
 
 def box_bytes(fields: int, classes: int = 1) -> int:

@@ -1,8 +1,12 @@
-"""Sums that can be read only whole: fixed-point integers under masks that cancel in pairs."""
+"""Sums that can be read only whole: fixed-point integers under masks that cancel in pairs.
+
+A solve's few figures need a wide range, and are one long integer. Long lists are 64-bit *words*.
+"""
 
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from protocol.codec import Refused, bounded, unbounded
 from protocol.solver.arrays import Floats
@@ -10,6 +14,9 @@ from protocol.solver.arrays import Floats
 FIGURE_BYTES = 24
 _BITS = 8 * FIGURE_BYTES
 _ONE = 2.0**64  # which leaves room for UNFIT from every node of the largest network
+
+WORD_BYTES = 8
+Words = NDArray[np.uint64]
 
 
 def masked(figures: Floats, mask: int) -> bytes:
@@ -35,3 +42,18 @@ def unmasked_sum(contributions: Iterable[bytes], count: int) -> Floats:
         sums.append(part / _ONE)
         whole = (whole - part) >> _BITS
     return unbounded(np.array(sums))
+
+
+def masked_words(values: Floats, one: float, masks: Iterable[Words]) -> bytes:
+    """`values` in units of 1 / `one`, plus the masks."""
+    words = np.rint(np.nan_to_num(values * one).clip(-(2.0**62), 2.0**62)).astype("<i8").view("<u8")
+    for mask in masks:
+        words += mask
+    return words.tobytes()
+
+
+def sum_of_words(contributions: Iterable[bytes], count: int, one: float) -> Floats:
+    total = np.zeros(count, "<u8")
+    for data in contributions:
+        total += np.frombuffer(data, "<u8")
+    return total.view("<i8") / one

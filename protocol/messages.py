@@ -6,9 +6,10 @@ Arrays are little-endian float64 in `bytes`. Times are seconds and rates are req
 from enum import IntEnum
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from protocol.names import DEFAULT, MAX_CLASSES, MAX_NAME_LENGTH, MAX_NODES
+from protocol.solver.blind import MOST_UNKNOWNS
 from protocol.solver.rounds import Objective
 from protocol.traffic import Report
 
@@ -62,6 +63,7 @@ class Hello(Message, frozen=True, kw_only=True):
     min_mask_peers: Count = 0  # with links or without
     classes: Annotated[tuple[TrafficClass, ...], Meta(max_length=MAX_CLASSES)] = ()  # never in sealed mode
     class_count: ClassCount | None = None  # in sealed mode; None from a release that knows of no classes
+    coupled: bool = False  # in sealed mode, its owner allows the coupled metric
 
 
 class EnergyHints(Struct, frozen=True, omit_defaults=True):
@@ -221,6 +223,7 @@ class SealedSetup(Struct, frozen=True, omit_defaults=True):
     peers: tuple[Peer, ...]
     classes: ClassCount = 0  # of this node, as its hello counted them
     source_classes: tuple[Annotated[int, Meta(ge=1, le=MAX_CLASSES)], ...] = ()  # unless each has one
+    unknowns: Annotated[int, Meta(ge=0, le=MOST_UNKNOWNS)] = 0  # with the coupled metric, all nodes' classes
 
 
 class Relay(Step, frozen=True, kw_only=True, omit_defaults=False):
@@ -234,10 +237,14 @@ class Relay(Step, frozen=True, kw_only=True, omit_defaults=False):
     keep: bool = False
     move: Annotated[bytes, Meta(min_length=1, max_length=1)] = b"\0"
     setup: SealedSetup | None = None  # in step 0
+    solution: bytes | UnsetType = UNSET  # with the coupled metric, in the later even steps
 
 
 class Post(Step, frozen=True, kw_only=True):
-    """Boxes for the node's targets, with its masked figures, in an even step; for its sources in an odd."""
+    """Boxes for the node's targets, with its masked figures, in an even step; for its sources in an odd.
+
+    With the coupled metric, an odd step has its masked part of the system.
+    """
 
     boxes: bytes
     masked: bytes = b""

@@ -8,7 +8,7 @@ from coordinator.control.effects import Effect, Event, Published
 from coordinator.control.members import Members
 from coordinator.exchange.interface import Exchange
 from coordinator.exchange.mask_peers import mask_peers
-from coordinator.exchange.sealed import SealedExchange
+from coordinator.exchange.sealed import SealedExchange, why_not_coupled
 from coordinator.exchange.solve import Solve
 from coordinator.exchange.standard import StandardExchange
 from coordinator.membership.member import Member, Topology
@@ -55,6 +55,7 @@ class Scheduler:
         self.exposed: set[str] = set()  # left out of sealed solves, for want of mask peers
         self._members, self._emit, self._propose, self._wait_for_all = members, emit, propose, wait_for_all
         self._solves = 0
+        self._uncoupled: str | None = None  # why the last sealed solve was not coupled, though asked to be
         self._earlier: Exchange | None = None
         self._cut: dict[frozenset[str], float] = {}  # links in dispute, and until when
         self._expected: set[str] = set()
@@ -158,13 +159,21 @@ class Scheduler:
             return
         topology = Topology(ready, self._cut)
         self._earlier = (
-            SealedExchange(topology, options, peers)
+            SealedExchange(topology, options, peers, self._may_couple(ready))
             if sealed
             else StandardExchange(topology, options, self._earlier)
         )
         self._solves += 1
         self.solve = Solve(members.epoch, self._solves, self._earlier, options, members.timing, now)
         self._ask(self.solve)
+
+    def _may_couple(self, ready: Collection[Member]) -> bool:
+        if self._members.options.metric != "coupled":
+            return False
+        earlier, self._uncoupled = self._uncoupled, why_not_coupled(ready)
+        if self._uncoupled not in (None, earlier):
+            self._emit(Event("distrust", None, f"planning with the diagonal metric: {self._uncoupled}"))
+        return self._uncoupled is None
 
     def _note_exposed(self, names: set[str]) -> None:
         why = "left out: too few of the nodes whose keys it pins are here to hide its figures among"

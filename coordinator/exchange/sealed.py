@@ -3,15 +3,17 @@
 from collections.abc import Collection, Mapping
 
 import numpy as np
+from msgspec import UNSET
 
-from coordinator.membership.member import Topology
+from coordinator.membership.member import Member, Topology
 from coordinator.solver.options import Options
 from coordinator.solver.plan import Flow, NodePlan
-from protocol.boxes import Offer, Request, box_bytes, cut
-from protocol.codec import Refused
-from protocol.masking import FIGURE_BYTES, unmasked_sum
+from protocol.boxes import Offer, box_bytes, cut, request_fields
+from protocol.codec import Refused, bounded, pack
+from protocol.masking import FIGURE_BYTES, WORD_BYTES, sum_of_words, unmasked_sum
 from protocol.messages import Peer, Plan, Post, Relay, Reply, SealedSetup
 from protocol.names import MAX_CLASSES
+from protocol.solver import blind
 from protocol.solver.arrays import Indices
 from protocol.solver.rounds import Directive, Totals
 
@@ -19,10 +21,8 @@ from protocol.solver.rounds import Directive, Totals
 class _Sorting:
     """The way of one kind of box from senders to receivers. It is given an entry for each box."""
 
-    def __init__(
-        self, kind: type[Request | Offer], sender: Indices, receiver: Indices, classes: Indices, nodes: int
-    ) -> None:
-        sizes = np.array([box_bytes(len(kind._fields), count) for count in range(MAX_CLASSES + 1)])[classes]
+    def __init__(self, fields: int, sender: Indices, receiver: Indices, classes: Indices, nodes: int) -> None:
+        sizes = np.array([box_bytes(fields, count) for count in range(MAX_CLASSES + 1)])[classes]
         self.posted, self._delivered = (
             np.bincount(end, sizes, nodes).astype(int).tolist() for end in (sender, receiver)
         )
@@ -39,24 +39,28 @@ class SealedExchange:
     """An exchange of sealed boxes.
 
     Two steps make a round: requests go from sources to servers, and offers come back.
-    Step 0 also gives the total demand, and step 2r the totals of round r.
+    Step 0 also gives the total demand, and step 2r the totals of round r. With `is_coupled`, each odd step
+    gives a system of equations, whose solution goes back with the offers.
     """
 
-    def __init__(self, topology: Topology, options: Options, peers: Mapping[str, Collection[str]]) -> None:
+    def __init__(
+        self, topology: Topology, options: Options, peers: Mapping[str, Collection[str]], is_coupled: bool
+    ) -> None:
         self.topology, self._objective, self._peers = topology, options.objective, peers
         self.total_demand = 0.0
         nodes = len(topology.names)
         self._classes = np.array([member.hello.class_count or 1 for member in topology.members], np.intp)
+        self._unknowns, self._solution = int(self._classes.sum()) * is_coupled, b""
         by_source = np.argsort(topology.source, kind="stable")
         self._requests = _Sorting(
-            Request,
+            request_fields(is_coupled),
             topology.source[by_source],
             topology.target[by_source],
             self._classes[topology.source[by_source]],
             nodes,
         )
         self._offers = _Sorting(
-            Offer, topology.target, topology.source, self._classes[topology.source], nodes
+            len(Offer._fields), topology.target, topology.source, self._classes[topology.source], nodes
         )
         self._sources: list[list[int]] = [[] for _ in range(nodes)]
         self._targets: list[list[int]] = [[] for _ in range(nodes)]
@@ -81,6 +85,7 @@ class SealedExchange:
                 keep=serving and self._directive.keep,
                 move=bytes([move if serving else 0]),
                 setup=None if step else self._setup(node),
+                solution=UNSET if serving else self._solution or UNSET,
             )
             for node, (member, boxes, move) in enumerate(each)
         ]
@@ -89,7 +94,7 @@ class SealedExchange:
         if not isinstance(answer, Post):
             raise Refused("privacy", "a standard answer to a sealed question")
         if answer.step % 2:
-            sizes = self._offers.posted[node], 0
+            sizes = self._offers.posted[node], WORD_BYTES * blind.system_size(self._unknowns)
         else:
             sizes = self._requests.posted[node], FIGURE_BYTES * _figures_in(answer.step)
         if (len(answer.boxes), len(answer.masked)) != sizes:
@@ -105,6 +110,9 @@ class SealedExchange:
     def complete(self, step: int) -> Totals | None:
         if step % 2:
             self._boxes = self._offers.deliver(self._boxes)
+            if self._unknowns:
+                total = sum_of_words(self._masked, blind.system_size(self._unknowns), blind.ONE)
+                self._solution = pack(bounded(blind.solution(total, self._unknowns)))
             return None
         self._boxes = self._requests.deliver(self._boxes)
         sums = unmasked_sum(self._masked, _figures_in(step)).tolist()
@@ -141,10 +149,17 @@ class SealedExchange:
             tuple(Peer(*members[peer].process, members[peer].key) for peer in peers),
             members[node].hello.class_count or 0,
             counts if max(counts, default=1) > 1 else (),
+            self._unknowns,
         )
 
     def _named(self, nodes: list[int]) -> tuple[str, ...]:
         return tuple(self.topology.names[node] for node in nodes)
+
+
+def why_not_coupled(members: Collection[Member]) -> str | None:
+    if unwilling := [member.name for member in members if not member.hello.coupled]:
+        return f'{len(unwilling):,} of the nodes, such as {unwilling[0]!r}, do not have metric = "coupled"'
+    return blind.too_large(sum(member.hello.class_count or 1 for member in members))
 
 
 def _figures_in(step: int) -> int:

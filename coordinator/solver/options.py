@@ -23,7 +23,7 @@ class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The options of a solve. Where one is None, a property below gives its default."""
 
     algorithm: Literal["admm", "subgradient"] = "admm"
-    metric: Literal["coupled", "diagonal", "fixed"] | None = None  # the fastest that `privacy` allows
+    metric: Literal["coupled", "diagonal", "fixed"] | None = None  # coupled; or diagonal if sealed
     rho: Rho | None = None  # `fixed`: ms per request/s. Subgradient: the first step, in ms
     tolerance: Tolerance | None = None
     max_rounds: Rounds | None = None
@@ -44,8 +44,10 @@ class Options(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             raise ValueError("metric belongs to the admm algorithm; leave it out with subgradient")
         if self.rho is not None and self.algorithm == "admm" and self.metric not in (None, "fixed"):
             raise ValueError(f"rho has no effect on the {self.metric} metric; use it with metric fixed")
-        if self.privacy == "sealed" and (self.algorithm != "admm" or self.chosen_metric != "diagonal"):
-            raise ValueError("sealed privacy runs admm with the diagonal metric; leave out the other choice")
+        if self.privacy == "sealed" and self.chosen_metric not in ("diagonal", "coupled"):
+            raise ValueError(
+                "sealed privacy runs admm with the diagonal metric or the coupled; leave out the other choice"
+            )
 
     @property
     def chosen_metric(self) -> str | None:

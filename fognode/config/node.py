@@ -80,6 +80,7 @@ class NodeConfig(Site, frozen=True, kw_only=True):
     secret_key_file: FileName = "node.key"
     state_file: FileName = "state.json"
     privacy: Privacy = "standard"
+    metric: Literal["diagonal", "coupled"] = "diagonal"  # the most revealing that it answers when sealed
     on_sleep: Command | None = None
     on_wake: Command | None = None
     health_url: Url | None = None

@@ -125,6 +125,7 @@ class NodeMachine:
                 min_mask_peers=profile.min_mask_peers,
                 classes=profile.open_classes if profile.privacy == "standard" else (),
                 class_count=len(profile.demands) if profile.privacy == "sealed" else None,
+                coupled=profile.allows_coupled,
             )
         )
 

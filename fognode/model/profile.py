@@ -25,6 +25,7 @@ class Profile(Struct, frozen=True, kw_only=True):
     privacy: Privacy = "standard"
     pinned_keys: dict[str, bytes] = {}  # of its neighbours, and of any others that it shares masks with
     min_mask_peers: int = 0  # it takes no part in a sealed solve with fewer of those
+    allows_coupled: bool = False  # in a sealed solve
     demands: tuple[Demand, ...] = ()  # its classes, if it names any. They add up to the site's rate
     has_cloud: bool = True  # if not, what no server takes is refused
     link_prices: dict[str, float] = {}  # of the links from `sources` that are not free

@@ -18,7 +18,7 @@ STOPPED_SHORT = 3
 @click.option(
     "--metric",
     type=click.Choice(["coupled", "diagonal", "fixed"]),
-    help="The penalty of ADMM-VS; fixed is the method as published.  [default: coupled]",
+    help="The penalty of ADMM-VS; fixed is the method as published.  [default: coupled; sealed, diagonal]",
 )
 @click.option(
     "--rho", type=float, help="The fixed penalty in ms per request/s, or the subgradient's step in ms."

@@ -35,7 +35,7 @@ def solve_in_memory(
     clock = time.perf_counter
     nodes = {
         (profile.site.id, service): NodeMachine(profile, keys[profile.site.id], session, clock())
-        for profiles in deal_services(scenario, options.privacy, public)
+        for profiles in deal_services(scenario, options, public)
         for session, (service, profile) in enumerate(profiles.items(), 1)
     }
     coordinator = Services(

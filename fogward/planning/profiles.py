@@ -4,25 +4,40 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from coordinator.solver.options import Options
 from fognode.model.profile import Profile
 from fogward.scenario.deadlines import late_links, timely_service
 from fogward.scenario.model import Scenario, Service
+from protocol.errors import InputError
 from protocol.messages import Privacy
 from protocol.names import DEFAULT
+from protocol.solver.blind import too_large
+
+
+def check_metric(scenario: Scenario, options: Options) -> None:
+    if options.privacy == "sealed" and options.metric == "coupled":
+        for service in scenario.each_service():
+            if fault := too_large(sum(len(own) or 1 for own in service.demands)):
+                raise InputError(f"{fault}; leave out the metric, to use the diagonal one")
 
 
 def deal_services(
-    scenario: Scenario, privacy: Privacy, public_keys: Mapping[str, bytes]
+    scenario: Scenario, options: Options, public_keys: Mapping[str, bytes]
 ) -> list[dict[str, Profile]]:
     """For each site, its profile for each service."""
     dealt = {
-        each.name: deal_profiles(scenario, privacy, public_keys, each) for each in scenario.each_service()
+        each.name: deal_profiles(scenario, options.privacy, public_keys, each, options.metric)
+        for each in scenario.each_service()
     }
     return [dict(zip(dealt, own, strict=True)) for own in zip(*dealt.values(), strict=True)]
 
 
 def deal_profiles(
-    scenario: Scenario, privacy: Privacy, public_keys: Mapping[str, bytes], service: Service | None = None
+    scenario: Scenario,
+    privacy: Privacy,
+    public_keys: Mapping[str, bytes],
+    service: Service | None = None,
+    metric: str | None = None,
 ) -> list[Profile]:
     """A node learns the round trip and price of each link into it. Of a link out of it, it learns the round
     trip only if one of its classes limits that, and which deadlines it misses but not by how much. Without
@@ -54,6 +69,7 @@ def deal_profiles(
             privacy=privacy,
             pinned_keys={name: public_keys[name] for name in (*into, *out, *ring)} if sealed else {},
             min_mask_peers=min(len(ring), 1) if sealed else 0,
+            allows_coupled=sealed and metric == "coupled",
             demands=demands,
             link_prices=priced,
             target_rtt_ms=out if any(demand.max_rtt_ms is not None for demand in demands) else {},

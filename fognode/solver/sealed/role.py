@@ -5,7 +5,7 @@ row for each class, which is [targets, itself, cloud]. Its column is [each class
 own classes, and each one's cloud]. A class asks for nothing on a link that it may not cross.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,17 +13,19 @@ from fognode.model.demand import Demand
 from fognode.model.profile import Profile
 from fognode.model.standalone import price_hint
 from fognode.solver.local_problem import LocalProblem
+from fognode.solver.sealed.metrics import Coupled, Diagonal
 from fognode.solver.sealed.trust import Distrust, trusted_channels
-from protocol.boxes import Offer, Request, box_bytes, cut
+from protocol.boxes import Offer, Request, box_bytes, cut, request_fields
 from protocol.codec import UNFIT, Refused, pack
 from protocol.keys import KeyPair
-from protocol.masking import FIGURE_BYTES, masked
+from protocol.masking import FIGURE_BYTES, masked, masked_words
 from protocol.messages import ClassShare, Post, Relay, SealedSetup, Share
-from protocol.solver.admm import DIAGONAL, Admm
-from protocol.solver.arrays import Flags, Floats, Indices, ratio, sum_by
-from protocol.solver.rounds import Pull, Query, Totals, changes_problem, left_for_cloud
+from protocol.solver import blind
+from protocol.solver.arrays import Flags, Floats, ratio, sum_by
+from protocol.solver.rounds import Query, Totals, changes_problem, left_for_cloud
 
 OWN, CLOUD = -2, -1
+DEMAND, PRICE, WEIGHT, CANDIDATE = map(Request._fields.index, ("demand", "price", "weight", "candidate"))
 
 
 class SealedRole:
@@ -50,22 +52,17 @@ class SealedRole:
         self._allowed = np.array(
             [[*(profile.allows(row, to) for to in setup.targets), True, True] for row in rows]
         )
-        ends = [*setup.targets, OWN, CLOUD]
-        self._links = [(rows[row].name, ends[end]) for row, end in np.argwhere(self._allowed).tolist()]
-        self._names = [row.name for row in rows]
-        hint = price_hint([profile.site], setup.objective).repeat(len(rows))
-        self._admm = Admm(np.nonzero(self._allowed)[0], self._demand, hint, DIAGONAL)
+        self._metric = self._chosen_metric([row.name for row in rows])
         if earlier is not None:
-            was = _places(self._names, earlier._names), _places(self._links, earlier._links)
-            self._admm.resume(earlier._admm, *was)
+            self._metric.resume(earlier._metric)
         self._candidate = np.zeros(self._allowed.shape)
         self._latest: dict[int, tuple[Floats, Floats, Floats]] = {}  # round -> (rows, column, prices)
         self._best = self._latest
 
     def answer(self, relay: Relay) -> Post:
-        figures = b""
         if relay.step % 2:
             boxes = self._seal(relay.step, self._setup.sources, self._source_classes, self._serve(relay))
+            figures = self._masked_part(relay.step, self._metric.offered(self._flow))
         else:
             figures = self._masked(
                 relay.step, self._settle(relay) if relay.step else self._demand.sum(keepdims=True)
@@ -109,15 +106,25 @@ class SealedRole:
         """How many go in the box of each target."""
         return [len(self._demand)] * len(self._setup.targets)
 
+    def _chosen_metric(self, classes: list[str]) -> Diagonal | Coupled:
+        setup, row = self._setup, np.nonzero(self._allowed)[0]
+        hint = price_hint([self._profile.site], setup.objective).repeat(len(classes))
+        if setup.unknowns:
+            counts = zip(setup.sources, self._source_classes, strict=True)
+            column: list[tuple[object, object]] = [
+                (name, at) for name, count in counts for at in range(count)
+            ]
+            column += [(end, name) for end in (OWN, CLOUD) for name in classes]
+            return Coupled(row, self._demand, hint, classes, column, setup.unknowns)
+        ends = [*setup.targets, OWN, CLOUD]
+        links = [(classes[own], ends[end]) for own, end in np.argwhere(self._allowed).tolist()]
+        return Diagonal(row, self._demand, hint, classes, links)
+
     def _requests(self) -> Floats:
         """By link, class and field."""
-        admm, allowed = self._admm, self._allowed
-        row = np.nonzero(allowed)[0]
-        fields = Request(
-            self._demand[row], admm.prices.price[row], admm.links.anchor, admm.weight, self._candidate[allowed]
-        )
-        requests = np.zeros((*allowed.shape, len(fields)))
-        requests[allowed] = np.array(fields).T
+        asked = self._metric.requests(self._candidate[self._allowed])
+        requests = np.zeros((*self._allowed.shape, asked.shape[1]))
+        requests[self._allowed] = asked
         return requests.swapaxes(0, 1)
 
     def _serve(self, relay: Relay) -> Floats:
@@ -125,9 +132,10 @@ class SealedRole:
         if relay.keep:
             self._best = self._latest
         sources, counts, own = self._setup.sources, self._source_classes, len(self._demand)
-        received = self._open(relay, sources, counts, len(Request._fields))
-        demand, price, anchor, weight, candidate = np.concatenate([received, *self._asked[OWN:]]).T.copy()
-        _require(sources, counts, ((demand >= 0) & (weight >= 0) & (candidate >= 0))[: len(received)])
+        received = self._open(relay, sources, counts, request_fields(self._setup.unknowns > 0))
+        _require(sources, counts, (received[:, [DEMAND, WEIGHT, CANDIDATE]] >= 0).all(axis=1))
+        asked = np.concatenate([received, *self._asked[OWN:]])
+        demand, price, candidate = asked.T[[DEMAND, PRICE, CANDIDATE]]
         if relay.step == 1:
             ends = [*_each(sources, counts), *[self._profile.site.id] * own]
             self._problem = LocalProblem.of_site(
@@ -135,11 +143,9 @@ class SealedRole:
             )
         self._column = self._problem.trim(candidate)
         move = np.full(own, relay.move[0])
-        if changes_problem(move).any():
-            self._admm.restart()
+        pull = self._metric.pull(self._problem.columns, asked, bool(changes_problem(move).any()))
         # The search must see by how much a floor is missed, so the query has the candidate as it came.
-        query = Query(price, Pull(anchor, weight, np.zeros(own)), candidate, move)
-        answer = self._problem.answer(query)
+        answer = self._problem.answer(Query(price, pull, candidate, move))
         self._flow, self._figures = answer.flow, answer.figures.sum(axis=0)
         return np.stack([self._flow, self._column], axis=1)
 
@@ -147,9 +153,8 @@ class SealedRole:
         """Finish the round: send what no server accepted to the cloud, cost that plan, and move prices."""
         targets, counts, own = self._setup.targets, self._own_classes, len(self._demand)
         offers = self._open(relay, targets, counts, len(Offer._fields))
-        asked = Request(*self._asked[:OWN].reshape(-1, len(Request._fields)).T)
-        sound = (offers >= 0).all(axis=1) & (offers[:, 0] <= asked.demand) & (offers[:, 1] <= asked.candidate)
-        _require(targets, counts, sound)
+        most = self._asked[:OWN, :, [DEMAND, CANDIDATE]].reshape(offers.shape)
+        _require(targets, counts, ((offers >= 0) & (offers <= most)).all(axis=1))
         flow, rows = (
             np.concatenate([theirs, ours[-2 * own :]]).reshape(-1, own).T
             for theirs, ours in zip(offers.T, (self._flow, self._column), strict=True)
@@ -157,14 +162,20 @@ class SealedRole:
         self._column[-own:] = left_for_cloud(self._demand, rows[:, :CLOUD].sum(axis=1))
         cost, delay = self._problem.judge(self._column)
         figures = Totals(*self._figures)._replace(cost=cost.sum(), delay=delay.sum())
-        self._latest = {relay.step // 2: (rows, self._column, self._admm.prices.price)}
-        self._admm.update(flow[self._allowed])
+        self._latest = {relay.step // 2: (rows, self._column, self._metric.prices.price)}
+        self._metric.update(flow[self._allowed], relay.solution or b"")
         self._candidate = flow * ratio(self._demand, flow.sum(axis=1))[:, None]
         return np.array(figures)
 
     def _masked(self, step: int, figures: Floats) -> bytes:
         size = FIGURE_BYTES * len(figures)
         return masked(figures, sum(channel.mask(step, size) for channel in self._channels.values()))
+
+    def _masked_part(self, step: int, part: Floats | None) -> bytes:
+        if part is None:
+            return b""
+        masks = (channel.word_mask(step, len(part)) for channel in self._channels.values())
+        return masked_words(part, blind.ONE, masks)
 
     def _seal(self, step: int, names: Sequence[str], counts: Sequence[int], rows: Floats) -> bytes:
         """A box for each of `names`, with as many of the rows as `counts` says."""
@@ -197,11 +208,6 @@ def _require(names: Sequence[str], counts: Sequence[int], sound: Flags | np.bool
 def _each(names: Sequence[str], counts: Sequence[int]) -> list[str]:
     """The sender of each row."""
     return [name for name, count in zip(names, counts, strict=True) for _ in range(count)]
-
-
-def _places(wanted: Sequence[Hashable], among: Sequence[Hashable]) -> Indices:
-    place = {key: number for number, key in enumerate(among)}
-    return np.array([place.get(key, -1) for key in wanted])
 
 
 def _by_name(names: Sequence[str], rates: Floats) -> dict[str, float]:

@@ -23,6 +23,10 @@ def trusted_channels(profile: Profile, keys: KeyPair, first: Relay, setup: Seale
     offered = {peer.name: peer.key for peer in setup.peers}
     _check_links(setup.sources, profile.sources.keys() & offered.keys())
     _check_links(setup.targets, offered.keys() & profile.targets)
+    if setup.unknowns and not profile.allows_coupled:
+        raise Distrust(
+            "metric", (), 'the coordinator asks for the coupled metric, and metric is not "coupled"'
+        )
     if swapped := sorted(name for name, key in offered.items() if key != profile.pinned_keys.get(name)):
         detail = "the coordinator gives a key that is not the pinned one; if it was replaced, pin the new one"
         raise Distrust("swapped_key", swapped, detail)
@@ -34,8 +38,14 @@ def trusted_channels(profile: Profile, keys: KeyPair, first: Relay, setup: Seale
         secret = shared_secret(keys.secret, peer.key)
         if secret is None:
             raise Distrust("swapped_key", [peer.name], "the pinned key is not a usable one; ask for it again")
-        channels[peer.name] = Channel(secret, me, peer, first.epoch, first.solve)
+        channels[peer.name] = Channel(secret, me, peer, occasion_of(first, setup))
     return channels
+
+
+def occasion_of(first: Relay, setup: SealedSetup) -> tuple[object, ...]:
+    """With the terms in it, a coordinator that gives one node terms of its own gets only noise."""
+    terms = (setup.objective, setup.unknowns) if setup.unknowns else ()
+    return first.epoch, first.solve, *terms
 
 
 def _check_links(names: Sequence[str], allowed: Collection[str]) -> None:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fognode.solver.sealed.channel import Channel, shared_secret
+from fognode.solver.sealed.trust import occasion_of
 from fogward.experiments.audit.evidence import Evidence, implied_marginal, unseen
 from fogward.experiments.audit.recording import Dialogue, Recording
 from protocol.boxes import TAG_BYTES, Offer, Request, box_bytes, cut
@@ -176,9 +177,9 @@ def _channels(node: str, dialogue: Dialogue, keys: KeyPair) -> dict[str, Channel
     first = dialogue.questions[0]
     me = Peer(node, first.session, keys.public)
     secrets = ((peer, shared_secret(keys.secret, peer.key)) for peer in _setup(dialogue).peers)
-    return {
-        peer.name: Channel(secret, me, peer, first.epoch, first.solve) for peer, secret in secrets if secret
-    }
+    assert isinstance(first, Relay)
+    occasion = occasion_of(first, _setup(dialogue))
+    return {peer.name: Channel(secret, me, peer, occasion) for peer, secret in secrets if secret}
 
 
 def _read(

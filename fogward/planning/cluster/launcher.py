@@ -169,7 +169,7 @@ class Launcher:
     def _deal(self, address: str, coordinator_key: bytes) -> None:
         sites = list(
             zip(
-                deal_services(self._scenario, self._options.privacy, self._public),
+                deal_services(self._scenario, self._options, self._public),
                 self.keys.values(),
                 strict=True,
             )
