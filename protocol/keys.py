@@ -3,6 +3,7 @@
 As text a key is 64 hexadecimal digits, which no shell, TOML file or environment variable can misread.
 """
 
+import hashlib
 import os
 import re
 from dataclasses import dataclass, field
@@ -53,6 +54,12 @@ class KeyPair:
         if found[1] != b"1":
             raise InputError(f"{path} is a key of a newer format; upgrade Fogward")
         return cls.of(bytes.fromhex(found[2].decode()))
+
+    def derived(self, purpose: str) -> bytes:
+        """Another secret of 32 bytes, from which this one cannot be had."""
+        return hashlib.blake2b(
+            purpose.encode(), digest_size=32, key=self.secret, person=b"fogward-1"
+        ).digest()
 
     def write(self, path: Path) -> None:
         """Write the secret, for its owner's eyes only. Raises FileExistsError in place of overwriting."""

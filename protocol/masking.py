@@ -46,7 +46,7 @@ def unmasked_sum(contributions: Iterable[bytes], count: int) -> Floats:
 
 def masked_words(values: Floats, one: float, masks: Iterable[Words]) -> bytes:
     """`values` in units of 1 / `one`, plus the masks."""
-    words = np.rint(np.nan_to_num(values * one).clip(-(2.0**62), 2.0**62)).astype("<i8").view("<u8")
+    words: Words = np.rint(np.nan_to_num(values * one).clip(-(2.0**62), 2.0**62)).astype("<i8").view("<u8")
     for mask in masks:
         words += mask
     return words.tobytes()
@@ -56,4 +56,5 @@ def sum_of_words(contributions: Iterable[bytes], count: int, one: float) -> Floa
     total = np.zeros(count, "<u8")
     for data in contributions:
         total += np.frombuffer(data, "<u8")
-    return total.view("<i8") / one
+    sums: Floats = total.view("<i8") / one
+    return sums

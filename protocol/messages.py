@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from msgspec import UNSET, Meta, Struct, UnsetType
 
-from protocol.names import DEFAULT, MAX_CLASSES, MAX_NAME_LENGTH, MAX_NODES
+from protocol.names import DEFAULT, MAX_CLASSES, MAX_NAME_LENGTH, MAX_NODES, MAX_SERVICES
 from protocol.solver.blind import MOST_UNKNOWNS
 from protocol.solver.rounds import Objective
 from protocol.traffic import Report
@@ -64,6 +64,7 @@ class Hello(Message, frozen=True, kw_only=True):
     classes: Annotated[tuple[TrafficClass, ...], Meta(max_length=MAX_CLASSES)] = ()  # never in sealed mode
     class_count: ClassCount | None = None  # in sealed mode; None from a release that knows of no classes
     coupled: bool = False  # in sealed mode, its owner allows the coupled metric
+    discreet: bool | None = None  # in sealed mode; None from a release that knows of no sums or even solves
 
 
 class EnergyHints(Struct, frozen=True, omit_defaults=True):
@@ -224,6 +225,7 @@ class SealedSetup(Struct, frozen=True, omit_defaults=True):
     classes: ClassCount = 0  # of this node, as its hello counted them
     source_classes: tuple[Annotated[int, Meta(ge=1, le=MAX_CLASSES)], ...] = ()  # unless each has one
     unknowns: Annotated[int, Meta(ge=0, le=MOST_UNKNOWNS)] = 0  # with the coupled metric, all nodes' classes
+    even: bool = False  # every node is given the same moves, and draws its own lots
 
 
 class Relay(Step, frozen=True, kw_only=True, omit_defaults=False):
@@ -256,5 +258,20 @@ class Complaint(Step, frozen=True, kw_only=True):
     about: Names
 
 
-FromNode = Hello | Heartbeat | Goodbye | Reply | Post | Complaint
-FromCoordinator = Lease | Refusal | Ask | Relay
+class Poll(Message, frozen=True, kw_only=True):
+    """Asks a sealed node for its part of a sum, masked with these `peers`."""
+
+    epoch: Count
+    number: Count
+    peers: tuple[Peer, ...]
+    services: Annotated[tuple[Name, ...], Meta(max_length=MAX_SERVICES + 1)]
+
+
+class Part(Message, frozen=True, kw_only=True):
+    epoch: Count
+    number: Count
+    masked: bytes
+
+
+FromNode = Hello | Heartbeat | Goodbye | Reply | Post | Complaint | Part
+FromCoordinator = Lease | Refusal | Ask | Relay | Poll

@@ -87,6 +87,16 @@ class Report(Struct, frozen=True, kw_only=True, omit_defaults=True):
     energy: Tally | None = None
     sleep: Annotated[dict[Label, Label], Meta(max_length=MAX_SERVICES)] = {}  # by service, with on_sleep
 
+    @property
+    def error_rate(self) -> float:
+        return sum(traffic.error_rate for traffic in self.services.values())
+
+    @property
+    def is_troubled(self) -> bool:
+        rate = sum(traffic.rate for traffic in self.services.values())
+        failing = rate > 0 and self.error_rate >= NOTABLE_ERRORS * rate
+        return failing or self.proxy_down or bool(self.ejected or self.down)
+
 
 class Summary(Struct, frozen=True):
     """The figures that people read. With no traffic, each is None."""

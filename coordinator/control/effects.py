@@ -11,6 +11,7 @@ from coordinator.solver.termination import Progress, Status
 from coordinator.store.state import State
 from protocol.messages import FromCoordinator
 from protocol.names import DEFAULT
+from protocol.sums import Summed
 
 
 class Send(Struct, frozen=True, gc=False):
@@ -52,4 +53,4 @@ class Published:
 
 
 # A State is to be stored, in place of any that is still waiting. Progress comes after each round.
-Effect = Send | State | Event | Progress | Published
+Effect = Send | State | Event | Progress | Published | Summed

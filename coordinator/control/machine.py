@@ -13,6 +13,7 @@ from coordinator.control.journal import Journal
 from coordinator.control.members import Members
 from coordinator.control.rollout import Rollout
 from coordinator.control.scheduler import Scheduler
+from coordinator.control.summing import Summing
 from coordinator.control.target import Target
 from coordinator.exchange.solve import Solve
 from coordinator.membership.member import Member
@@ -21,7 +22,7 @@ from coordinator.store.state import State, succeeding
 from coordinator.timing import Timing
 from protocol.codec import Refused, decode_from_node
 from protocol.deadlines import earliest, is_due
-from protocol.messages import CLOCK_MARGIN, Heartbeat, Hello, Plan, Step
+from protocol.messages import CLOCK_MARGIN, Heartbeat, Hello, Part, Plan, Step
 
 NEWS_SECONDS = 0.01  # acknowledgements that come together open their gates together
 
@@ -59,6 +60,8 @@ class CoordinatorMachine:
         self.members = Members(epoch, self.rollout, options, timing, emit, self._note_change)
         self.scheduler = Scheduler(self.members, emit, self._propose, wait_for_all)
         self.scheduler.expect({name for name, _ in first.holders}, now + timing.drop_seconds / 2)
+        is_summed = options.privacy == "sealed" and not wait_for_all
+        self.summing = Summing(self.members, emit, now) if is_summed else None
         self._recipients: list[Member] = []  # of the proposal that is being stored
         self._beat_at = now
         self._news_at: float | None = None
@@ -78,6 +81,7 @@ class CoordinatorMachine:
         members = self.members
         other = CoordinatorMachine(members.options, members.wanted_timing, self.epoch, stored, *self._began)
         other._term_ends, other.members.forbids_rest = self._term_ends, members.forbids_rest
+        other.summing = None  # the default service's sums are of the whole site
         other.enrol(members.enrolled, now)
         return other
 
@@ -148,6 +152,9 @@ class CoordinatorMachine:
             elif isinstance(message, Heartbeat):
                 members.hear(member, route, message, now)
                 self._silence_at = earliest(self._silence_at, members.alive_until(member))
+            elif isinstance(message, Part):
+                if self.summing is not None:
+                    self.summing.take(name, message, now)
             else:
                 members.drop(member, None, now)
         except Refused as refusal:
@@ -182,6 +189,8 @@ class CoordinatorMachine:
         for member in members.present.values():
             members.grant(member, now)
         scheduler.beat(now)
+        if self.summing is not None:
+            self.summing.beat(scheduler.ready, scheduler.cut, now)
 
     def _note_change(self, name: str, gone: bool, now: float) -> None:
         self.scheduler.note_change(name, gone, now)

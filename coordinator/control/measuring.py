@@ -1,11 +1,12 @@
-"""What the target is held against: the times that users got, from the reports of the nodes."""
+"""What the target is held against: the times that users got, from the nodes' reports or their sums."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from statistics import median
 
 from coordinator.control.effects import Published
 from coordinator.control.target import Measured, Scale
 from coordinator.membership.member import Member, Process
+from protocol.sums import Summed
 from protocol.traffic import Traffic, combined
 
 # A mean leaves out those who were refused, and would be kept by refusing. So each counts as this many
@@ -26,15 +27,35 @@ class Measuring:
         traffic = {process: combined(report.services.values()) for process, report in reports.items()}
         earlier, self._totals = self._totals, {key: (own.timed, own.timed_ms) for key, own in traffic.items()}
         if all(report.observing for report in reports.values()):
-            means = [(own.rate, own.predicted_mean_ms) for own in traffic.values() if own.predicted_mean_ms]
-            if not reports:
-                means = [(plan.total_demand, plan.history[-1].delay_ms) for plan in plans if plan.history]
-            return _summed([(seconds * rate, seconds * rate * ms) for rate, ms in means], seconds, False)
+            return _expected(traffic.values(), plans, seconds)
         parts = [_since(own, earlier.get(process), seconds) for process, own in traffic.items()]
-        refused = seconds * sum(
-            own.refused_rate - own.refusals.get("fairness", 0.0) for own in traffic.values()
-        )
-        return _summed([*parts, (refused, refused * REFUSAL_TARGETS * target_ms)], seconds, True)
+        return _summed([*parts, _refused(traffic.values(), seconds, target_ms)], seconds, True)
+
+
+def of_sum(
+    summed: Summed, plans: Iterable[Published], seconds: float, target_ms: float
+) -> tuple[Measured, Scale, int]:
+    """In a sealed network, the latest sum stands for each second until the next."""
+    counts, traffic = summed.counts, [combined(summed.traffic.values())]
+    if counts.observing >= counts.reporting:
+        measured = _expected(traffic if counts.reporting else [], plans, seconds)
+    else:
+        timed = seconds * counts.timed_rate, seconds * counts.timed_ms_rate
+        measured = _summed([timed, _refused(traffic, seconds, target_ms)], seconds, True)
+    cycle = (counts.wake_seconds + counts.dwell_seconds) / counts.switched if counts.switched else 0.0
+    return measured, Scale(summed.usual_weight, cycle or USUAL_CYCLE_SECONDS), round(counts.unused)
+
+
+def _expected(traffic: Collection[Traffic], plans: Iterable[Published], seconds: float) -> Measured:
+    means = [(own.rate, own.predicted_mean_ms) for own in traffic if own.predicted_mean_ms]
+    if not traffic:
+        means = [(plan.total_demand, plan.history[-1].delay_ms) for plan in plans if plan.history]
+    return _summed([(seconds * rate, seconds * rate * ms) for rate, ms in means], seconds, False)
+
+
+def _refused(traffic: Iterable[Traffic], seconds: float, target_ms: float) -> tuple[float, float]:
+    refused = seconds * sum(own.refused_rate - own.refusals.get("fairness", 0.0) for own in traffic)
+    return refused, refused * REFUSAL_TARGETS * target_ms
 
 
 def _since(traffic: Traffic, earlier: tuple[float, float] | None, seconds: float) -> tuple[float, float]:

@@ -11,7 +11,19 @@ from coordinator.membership.member import Member, TokenBucket
 from coordinator.solver.options import Options
 from coordinator.timing import Timing
 from protocol.codec import Refused
-from protocol.messages import CLOCK_MARGIN, Ask, Heartbeat, Hello, Lease, Refusal, Relay, Rest, SleepTerms
+from protocol.messages import (
+    CLOCK_MARGIN,
+    Ask,
+    EnergyHints,
+    Heartbeat,
+    Hello,
+    Lease,
+    Poll,
+    Refusal,
+    Relay,
+    Rest,
+    SleepTerms,
+)
 
 REPEAT_SECONDS = 30.0  # between reports of the same fault; every one is still counted
 
@@ -36,6 +48,7 @@ class Members:
         self._announced_at = self._stale_before = 0.0
         self._longest_lease = timing.lease_seconds
         self.forbids_rest = False
+        self.summed_hints: EnergyHints | None = None  # of a sealed network's usual server
         self.enrolled: Mapping[str, bytes] = {}
         self.present: dict[str, Member] = {}
         self.refused: Counter[tuple[str, str]] = Counter()  # by node and reason
@@ -88,7 +101,7 @@ class Members:
             self._reported[fault] = now + REPEAT_SECONDS
             self._emit(Event("refused", name, f"refused a message: {refusal}"))
 
-    def send_each(self, messages: Iterable[tuple[Member, Lease | Ask | Relay]]) -> None:
+    def send_each(self, messages: Iterable[tuple[Member, Lease | Ask | Relay | Poll]]) -> None:
         """Send messages that call for an answer, which the rate limit then allows."""
         for member, message in messages:
             name = member.hello.name
@@ -179,6 +192,8 @@ class Members:
         return Rest.ALLOWED
 
     def _longest_wake(self, member: Member) -> float:
+        if self.summed_hints is not None:
+            return self.summed_hints.wake_seconds
         servers = (self.present.get(name) for name in member.hello.targets)
         return max((each.hints.wake_seconds for each in servers if each and each.hints), default=0.0)
 

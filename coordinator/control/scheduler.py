@@ -57,7 +57,7 @@ class Scheduler:
         self._solves = 0
         self._uncoupled: str | None = None  # why the last sealed solve was not coupled, though asked to be
         self._earlier: Exchange | None = None
-        self._cut: dict[frozenset[str], float] = {}  # links in dispute, and until when
+        self.cut: dict[frozenset[str], float] = {}  # links in dispute, and until when
         self._expected: set[str] = set()
         self._expected_until = 0.0
         self._solve_at: float | None = None
@@ -77,6 +77,11 @@ class Scheduler:
     def replanning(self) -> bool:
         """Whether there are changes that no solve has yet taken up."""
         return self._solve_at is not None
+
+    @property
+    def ready(self) -> list[Member]:
+        present = (self._members.present.get(name) for name in self._members.enrolled)
+        return [each for each in present if each and each.confirmed and each.name not in self.quarantine]
 
     def expect(self, names: Collection[str], until: float) -> None:
         """Wait for these nodes before the first solve: after a restart most are about to come back."""
@@ -117,8 +122,8 @@ class Scheduler:
         """Let back in what was left out, and repeat the questions that have no answer."""
         if any(name in self._members.present for name in self.quarantine.release(now)):
             self.replan(now)
-        for pair in [pair for pair, until in self._cut.items() if until <= now]:
-            del self._cut[pair]
+        for pair in [pair for pair, until in self.cut.items() if until <= now]:
+            del self.cut[pair]
             self.replan(now)
         if self.solve is not None and now >= self.solve.asked_at + self._members.timing.heartbeat_seconds / 2:
             self._ask(self.solve)
@@ -145,26 +150,29 @@ class Scheduler:
         self._expected.clear()
         if self._wait_for_all and len(members.present) < len(members.enrolled):
             return
-        present = (members.present.get(name) for name in members.enrolled)
-        ready = [each for each in present if each and each.confirmed and each.name not in self.quarantine]
+        ready = self.ready
         if self._wait_for_all and len(ready) < len(members.enrolled):
             return
         sealed = options.privacy == "sealed"
         if sealed:
-            peers = mask_peers(ready, self._cut)
+            peers = mask_peers(ready, self.cut)
             self._note_exposed({member.name for member in ready} - peers.keys())
             ready = [member for member in ready if member.name in peers]
         if not ready:
             self._offer(Proposal({}, Published(0, "optimal", [], {}, 0.0, [], 0.0, now)), now)
             return
-        topology = Topology(ready, self._cut)
+        topology = Topology(ready, self.cut)
         self._earlier = (
             SealedExchange(topology, options, peers, self._may_couple(ready))
             if sealed
             else StandardExchange(topology, options, self._earlier)
         )
         self._solves += 1
-        self.solve = Solve(members.epoch, self._solves, self._earlier, options, members.timing, now)
+        hints = [members.summed_hints, *(member.hints for member in ready)]
+        is_revision = bool(options.energy_weight) and any(own and own.wake_seconds for own in hints)
+        self.solve = Solve(
+            members.epoch, self._solves, self._earlier, options, members.timing, now, is_revision
+        )
         self._ask(self.solve)
 
     def _may_couple(self, ready: Collection[Member]) -> bool:
@@ -258,12 +266,18 @@ class Scheduler:
     def _take_complaint(self, solve: Solve, name: str, complaint: Complaint, now: float) -> None:
         """Go on without the links in dispute. A node with no such link to name is left out itself."""
         hello = self._members.present[name].hello
+        if hello.revision != solve.topology.revisions[solve.topology.position[name]]:
+            self.solve = None  # its links or peers changed as the solve began
+            self.replan(now)
+            if self.quarantine.note_spoiled_solve(name):
+                self.leave_out(name, "its links keep changing as solves begin", now)
+            return
         linked = {*hello.sources, *hello.targets, *hello.mask_peers} & solve.topology.position.keys()
-        pairs = {frozenset((name, other)) for other in complaint.about if other in linked} - self._cut.keys()
+        pairs = {frozenset((name, other)) for other in complaint.about if other in linked} - self.cut.keys()
         if not pairs:
             self.leave_out(name, "it refuses the set-up of the solve; see its log", now)
             return
-        self._cut.update(dict.fromkeys(pairs, now + LONGEST_TERM * self._members.timing.bench_seconds))
+        self.cut.update(dict.fromkeys(pairs, now + LONGEST_TERM * self._members.timing.bench_seconds))
         others = ", ".join(sorted(repr(other) for pair in pairs for other in pair - {name})[:10])
         self._emit(Event("distrust", name, f"cannot open boxes from {others}; check its pinned keys"))
         self.solve = None

@@ -10,11 +10,12 @@ from collections.abc import Mapping
 
 from msgspec import structs
 
-from coordinator.control.effects import Effect, Event, Published
+from coordinator.control.effects import Effect, Event, Published, Send
 from coordinator.control.machine import CoordinatorMachine
-from coordinator.control.measuring import Measuring, scale_of
-from coordinator.control.target import Target
+from coordinator.control.measuring import Measuring, of_sum, scale_of
+from coordinator.control.target import Measured, Scale, Target
 from coordinator.solver.options import Options
+from coordinator.solver.termination import Progress
 from coordinator.store.state import State
 from coordinator.timing import Timing
 from protocol.codec import Refused, addressed
@@ -85,18 +86,23 @@ class Services:
     def _follow(self, target: Target, now: float) -> None:
         seconds, self._measured_at, state = now - self._measured_at, now, target.state
         plans = [machine.published for machine in self.machines.values() if machine.published]
-        servers = [
-            member for machine in self.machines.values() for member in machine.members.present.values()
-        ]
-        measured = self._measuring.take(
-            self.default.members.present.values(), plans, seconds, target.target_ms
-        )
-        asleep = sum(not own.load for plan in plans for own in plan.flows.values())
-        target.add(measured, scale_of(servers), asleep)
+        if self.default.summing is None:
+            target.add(*self._from_reports(plans, seconds, target.target_ms))
+        elif (summed := self.default.summing.latest(now)) is not None:
+            target.add(*of_sum(summed, plans, seconds, target.target_ms))
         is_known = target.mean_ms is not None
         if "unreachable" in (state, target.state) and state != target.state and is_known:
             self._news.append(Event("target", None, str(target)))
         self._configure(self.default.members.wanted_timing, now)
+
+    def _from_reports(
+        self, plans: list[Published], seconds: float, target_ms: float
+    ) -> tuple[Measured, Scale, int]:
+        servers = [
+            member for machine in self.machines.values() for member in machine.members.present.values()
+        ]
+        measured = self._measuring.take(self.default.members.present.values(), plans, seconds, target_ms)
+        return measured, scale_of(servers), sum(not own.load for plan in plans for own in plan.flows.values())
 
     def stored(self, state: State, now: float) -> None:
         """States that were passed over for this one are forgotten."""
@@ -134,7 +140,11 @@ class Services:
             self._measured_at = now
         elif now >= self._measured_at + 0.9 * MEASURE_SECONDS:  # a beat's timer may ring a little early
             self._follow(self.default.target, now)
+        if (summing := self.default.summing) is not None:
+            in_use = (name for name, own in self.machines.items() if own.members.present)
+            summing.services = tuple(sorted(in_use))
         for machine in self.machines.values():
+            machine.members.summed_hints = self.default.members.summed_hints
             machine.tick(now)
 
     def _whole_state(self, name: str, state: State) -> State:
@@ -152,4 +162,4 @@ def _of_service(name: str, effect: Effect) -> Effect:
         return dataclasses.replace(effect, service=name)
     if isinstance(effect, Event):
         return structs.replace(effect, service=name, text=about_service(name, effect.text))
-    return structs.replace(effect, service=name)
+    return structs.replace(effect, service=name) if isinstance(effect, Send | Progress) else effect

@@ -30,14 +30,6 @@ class CoordinatorConfig(Options, frozen=True, kw_only=True):
     http: Http = Http()
     log: Log = Log()
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.target_mean_ms is not None and self.privacy == "sealed":
-            raise ValueError(
-                "target_mean_ms is held against the sites' response times, which a sealed site does not "
-                "report; give energy_weight, which `fogward tradeoff --target-mean-ms` finds"
-            )
-
     @property
     def options(self) -> Options:
         return Options(**{field.name: getattr(self, field.name) for field in structs.fields(Options)})

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections import Counter
 from contextlib import AsyncExitStack
 
@@ -23,6 +24,7 @@ from protocol.names import DEFAULT
 from protocol.runtime.tasks import run_in_background
 from protocol.runtime.timer import now
 from protocol.runtime.writer import Writer
+from protocol.sums import Summed
 
 log = logging.getLogger("coordinator")
 
@@ -131,9 +133,8 @@ class Leadership:
         for leave in (self._leave_office, shell.close, reception.close, self._writer.close):
             term.callback(leave)
         config = self._config
-        if config.privacy != "sealed":
-            self.views.account = NetworkAccount(Keeper(self._store.energy))
-            run_in_background(term, self.views.account.keeper.run())
+        self.views.account = NetworkAccount(Keeper(self._store.energy))
+        run_in_background(term, self.views.account.keeper.run())
         log.info(
             "listening on %s for %d enrolled nodes, at %s privacy, as the leader of epoch %d",
             *(config.listen, len(self._enrolled), config.privacy, state.epoch),
@@ -185,6 +186,8 @@ class Leadership:
     def _report(self, news: Report) -> None:
         if isinstance(news, State) and self._writer is not None:
             self._writer.submit(news)
+        elif isinstance(news, Summed) and self.views.account is not None:
+            self.views.account.take_sum(news, time.time())
         elif isinstance(news, Progress):
             log.debug("round %d: plan %.4f ms, bound %.4f ms", news.round, news.cost_ms, news.bound_ms)
         elif isinstance(news, Event):

@@ -18,6 +18,7 @@ from protocol.joining import is_joining
 from protocol.keys import KeyPair
 from protocol.runtime.timer import Timer, now
 from protocol.sockets import Listener
+from protocol.sums import Summed
 from protocol.transcript import TranscriptWriter
 
 # While a step waits for many answers, they are read in batches, as none is of use before the last.
@@ -26,7 +27,7 @@ LEAST_GATHER_SECONDS, LONGEST_GATHER_SECONDS = 0.001, 0.02
 
 GOODBYE_SECONDS = 0.05  # for the last words of a connection that has closed to be read
 
-Report = State | Event | Progress | Published
+Report = State | Event | Progress | Published | Summed
 
 
 class CoordinatorShell:

@@ -150,6 +150,7 @@ class SealedExchange:
             members[node].hello.class_count or 0,
             counts if max(counts, default=1) > 1 else (),
             self._unknowns,
+            self.topology.is_even,
         )
 
     def _named(self, nodes: list[int]) -> tuple[str, ...]:

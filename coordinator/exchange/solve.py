@@ -24,7 +24,7 @@ class Solve:
     """The steps of one solve among a fixed set of members.
 
     Lateness is judged step by step, so a node that is merely far away stays in. `absent` are those that
-    have left, and that the exchange answers for.
+    have left, and that the exchange answers for. A revision starts from the states that servers are in.
     """
 
     questions: Sequence[Ask | Relay]
@@ -32,15 +32,19 @@ class Solve:
     _late_at: float | None  # known once half of the answers are in
 
     def __init__(
-        self, epoch: int, number: int, exchange: Exchange, options: Options, timing: Timing, now: float
+        self,
+        epoch: int,
+        number: int,
+        exchange: Exchange,
+        options: Options,
+        timing: Timing,
+        now: float,
+        is_revision: bool = False,
     ) -> None:
         self.epoch, self.number, self.exchange, self.options = epoch, number, exchange, options
         self.topology = exchange.topology
         self.started = now
-        # Where nodes switch their own servers, a plan starts from the states that those are in.
-        self.is_revision = bool(options.energy_weight) and any(
-            member.hints and member.hints.wake_seconds for member in self.topology.members
-        )
+        self.is_revision = is_revision
         self.step = self.plans_given = 0
         self.absent: set[int] = set()
         self.history: list[Progress] = []
@@ -103,7 +107,9 @@ class Solve:
             return False
         if self._termination is None:
             nodes, revision = len(self.questions), self.number if self.is_revision else None
-            self._termination = Termination(nodes, self.exchange.total_demand, self.options, revision)
+            self._termination = Termination(
+                nodes, self.exchange.total_demand, self.options, revision, self.topology.is_even
+            )
         self.exchange.follow(self._termination.review(totals, now - self.started))
         progress = self._termination.history[-1]
         # Totals that lack a member's part certify nothing.

@@ -62,6 +62,9 @@ class Topology:
         ends = np.array(links, np.intp).reshape(-1, 2)
         self.source: Indices = ends[:, 0].copy()
         self.target: Indices = ends[:, 1].copy()  # in rising order
+        self.revisions = [member.hello.revision for member in members]
+        discreet = {member.hello.discreet for member in members}
+        self.is_even = True in discreet and None not in discreet  # see `SleepSearch`
 
 
 class TokenBucket:

@@ -19,7 +19,7 @@ import numpy as np
 
 from coordinator.solver.options import Options
 from protocol.solver.arrays import Flags, Indices
-from protocol.solver.rounds import Move, Totals
+from protocol.solver.rounds import ASKED_SHARE, Move, Totals
 
 T = TypeVar("T")
 Steps = Generator[Indices, None, T]
@@ -36,8 +36,6 @@ ROUGHLY = 0.003  # how nearly a relaxation is solved before it is rounded
 LEANING_LEVELS = range(90, 10, -3)
 DIVE = [Move.LEAN + level for level in LEANING_LEVELS] + 4 * [Move.SETTLE]
 SHORT_DIVE = [Move.LEAN + level for level in range(90, 10, -8)]  # on a day's demand, it does as well
-# Neighbours that decide in the same round cannot allow for each other, so each step asks only some.
-ASKED_SHARE = 0.4
 HURRY = 0.6  # with this much of the solve's rounds or time gone, the first dive ends at once
 
 
@@ -45,10 +43,15 @@ class SleepSearch:
     """The search of one solve. It never moves, and never finishes, unless some server is undecided.
 
     A `revision` always does. Each has a number of its own, so that what one misses the next may find.
+
+    An `is_even` search treats all nodes alike, so that its counts single none out. Nodes then draw their own
+    lots, and there is no branching.
     """
 
-    def __init__(self, nodes: int, options: Options, revision: int | None = None) -> None:
-        self._nodes, self._options = nodes, options
+    def __init__(
+        self, nodes: int, options: Options, revision: int | None = None, is_even: bool = False
+    ) -> None:
+        self._nodes, self._options, self._is_even = nodes, options, is_even
         self._pace = SUBGRADIENT_PACE if options.algorithm == "subgradient" else 1
         self._random = np.random.default_rng(revision or 0)
         self._rounds, self._spent = 0, 0.0
@@ -69,7 +72,7 @@ class SleepSearch:
         bound = yield from self._settle(RELAXING, may_hurry=True)
         while not self._totals.undecided:
             yield self._all(Move.NONE)
-        few = self._totals.undecided <= FEW
+        few = self._totals.undecided <= FEW and not self._is_even
         yield from self._dive(may_hurry=True)
         if few:
             yield self._all(Move.FREE)
@@ -186,7 +189,7 @@ class SleepSearch:
             yield self._all(Move.NONE)
 
     def _some(self) -> Flags:
-        return self._random.random(self._nodes) < ASKED_SHARE
+        return self._random.random(self._nodes) < (1.0 if self._is_even else ASKED_SHARE)
 
     def _all(self, move: int) -> Indices:
         return np.full(self._nodes, move, np.intp)

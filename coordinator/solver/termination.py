@@ -36,12 +36,17 @@ class Termination:
     """The certificate of one solve: its best cost and bound so far. `status` is set when it should stop."""
 
     def __init__(
-        self, nodes: int, total_demand: float, options: Options, revision: int | None = None
+        self,
+        nodes: int,
+        total_demand: float,
+        options: Options,
+        revision: int | None = None,
+        is_even: bool = False,
     ) -> None:
         self._options = options
         self._per_request_ms = 1000 / total_demand if total_demand > 0 else 0.0
         self._no_move = np.zeros(nodes, np.intp)
-        self._search = SleepSearch(nodes, options, revision)
+        self._search = SleepSearch(nodes, options, revision, is_even)
         self._cost, self._delay, self._bound = math.inf, math.inf, 0.0
         self.history: list[Progress] = []
         self.status: Status | None = None

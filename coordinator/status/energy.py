@@ -1,4 +1,4 @@
-"""The network's energy, from the running totals in the nodes' reports. No one site's figures are shown."""
+"""The network's energy, from the nodes' running totals or sealed sums. No one site's figures are shown."""
 
 from collections import deque
 from collections.abc import Container, Mapping
@@ -7,6 +7,7 @@ from coordinator.status.traffic import HISTORY_POINTS
 from protocol.energy.keeper import Keeper
 from protocol.energy.usage import Usage
 from protocol.energy.views import METHOD, Document, figures, running_totals
+from protocol.sums import Summed
 from protocol.traffic import Report
 
 RESTING = ("failed", "waking", "stopping", "asleep")  # the states that are shown, the most pressing first
@@ -31,6 +32,22 @@ class NetworkAccount:
             known = ledger.marks | tallies
             ledger.servers = sum(tally.servers for name, tally in known.items() if name in enrolled)
             self.this_term += ledger.merge(tallies, time)
+
+    def take_sum(self, summed: Summed, time: float) -> None:
+        """The time of a spoiled sum is left as a gap."""
+        counts = summed.counts
+        self.watts = counts.watts if counts.drawing else None
+        self._reporting, self._servers = round(counts.drawing), round(counts.servers)
+        if (ledger := self.keeper.ledger) is not None and self._servers:
+            seconds = counts.server_seconds / self._servers
+            if 0 < time - ledger.added_at < seconds:  # some site has been away
+                seconds = time - ledger.added_at
+            ledger.servers, usage = self._servers, summed.usage * seconds
+            ledger.add(usage, seconds, time)
+            self.this_term += usage
+
+    def note_silence(self) -> None:
+        self.watts, self._reporting = None, 0
 
     def record(self, time: float) -> None:
         """Both lines are means since the last point, as a meter's single readings jump about."""

@@ -12,6 +12,7 @@ from coordinator.status.energy import RESTING
 from coordinator.status.views import Document, Views
 from protocol.energy.serving import energy_metrics
 from protocol.runtime.metrics import labelled
+from protocol.runtime.timer import now
 
 # Metric, the key of the plan's totals that it shows, its unit there, and its help.
 _PLAN_GAUGES = (
@@ -70,6 +71,8 @@ class CoordinatorMetrics(Collector):
             rest = dict.fromkeys(RESTING, 0) | Counter(views.resting().values())
             meaning = "Sites with a server that has been powered down."
             yield labelled(GaugeMetricFamily, "fogward_resting_sites", meaning, ["state"], rest)
+        if (summing := views.machine.summing) is not None and views.role == "leader":
+            yield from _sum_metrics(summary["traffic"], now() - summing.summed_at)
         if (target := summary["target"]) is not None:
             yield from _target_metrics(target)
         counters = (
@@ -97,6 +100,20 @@ class CoordinatorMetrics(Collector):
         yield CounterMetricFamily(
             "fogward_unknown_keys", "Tries with a key that is not enrolled.", traffic["unknown_key"]
         )
+
+
+def _sum_metrics(traffic: Document, age_seconds: float) -> Iterator[Metric]:
+    """A sealed network's sites have other owners, whose own metrics the coordinator's cannot count on."""
+    yield GaugeMetricFamily("fogward_sum_age_seconds", "Time since the last whole sum.", age_seconds)
+    for name, key, unit, description in (
+        ("request_rate", "rate", 1, "Requests per second of all users, over 30 s."),
+        ("error_ratio", "error_share", 1, "The share of those that failed."),
+        ("in_time_ratio", "in_time_share", 1, "Of those with a deadline, the share answered in time."),
+        ("response_seconds", "mean_ms", 1e-3, "Their mean response time."),
+        ("troubled_sites", "troubled_count", 1, "Sites with failing requests, or a server down or ejected."),
+    ):
+        if traffic[key] is not None:
+            yield GaugeMetricFamily(f"fogward_sum_{name}", description, traffic[key] * unit)
 
 
 def _target_metrics(target: Document) -> Iterator[Metric]:

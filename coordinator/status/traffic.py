@@ -1,4 +1,4 @@
-"""What the network's users got, from the reports in the nodes' heartbeats. A sealed node sends none."""
+"""What the network's users got, from the reports in the nodes' heartbeats, or from sealed sums."""
 
 from collections import defaultdict, deque
 from collections.abc import Mapping
@@ -6,7 +6,8 @@ from typing import Any
 
 from msgspec import structs
 
-from protocol.traffic import NOTABLE_ERRORS, Report, Traffic, combined, summarise
+from protocol.sums import Summed
+from protocol.traffic import Report, Traffic, combined, summarise
 
 HISTORY_SECONDS, HISTORY_POINTS = 5.0, 180  # between two points, which makes a quarter of an hour
 MOST_TROUBLED = 20
@@ -21,11 +22,9 @@ def network_traffic(reports: Mapping[str, Report]) -> Document:
         for service, traffic in report.services.items():
             parts[service].append(traffic)
     services = {service: combined(each) for service, each in parts.items()}
-    errors = {name: _error_rate(report) for name, report in reports.items()}
-    troubled = [name for name, report in reports.items() if _is_troubled(report)]
-    troubled.sort(key=lambda name: (not reports[name].proxy_down, -errors[name], name))
-    return _figures(combined(services.values())) | {
-        "services": {service: _figures(traffic) for service, traffic in services.items()},
+    troubled = [name for name, report in reports.items() if report.is_troubled]
+    troubled.sort(key=lambda name: (not reports[name].proxy_down, -reports[name].error_rate, name))
+    return _totals(services) | {
         "reporting": len(reports),
         "observing": sum(report.observing for report in reports.values()),
         "drained": sum(report.drained for report in reports.values()),
@@ -40,6 +39,17 @@ def network_traffic(reports: Mapping[str, Report]) -> Document:
         "troubled_count": len(troubled),
         "troubled": [{"id": name} | site_traffic(reports[name]) for name in troubled[:MOST_TROUBLED]],
     }
+
+
+def summed_traffic(summed: Summed | None) -> Document:
+    """The same for a sealed network, with no site named."""
+    if summed is None or not summed.counts.reporting:
+        return network_traffic({})
+    counts = summed.counts._asdict()
+    states = {state: round(counts[state]) for state in ("reporting", "observing", "drained")}
+    return (
+        network_traffic({}) | _totals(summed.traffic) | states | {"troubled_count": round(counts["troubled"])}
+    )
 
 
 def site_traffic(report: Report) -> Document:
@@ -63,11 +73,7 @@ def _figures(traffic: Traffic) -> Document:
     return structs.asdict(summarise(traffic))
 
 
-def _error_rate(report: Report) -> float:
-    return sum(traffic.error_rate for traffic in report.services.values())
-
-
-def _is_troubled(report: Report) -> bool:
-    rate = sum(traffic.rate for traffic in report.services.values())
-    failing = rate > 0 and _error_rate(report) >= NOTABLE_ERRORS * rate
-    return failing or report.proxy_down or bool(report.ejected or report.down)
+def _totals(services: Mapping[str, Traffic]) -> Document:
+    return _figures(combined(services.values())) | {
+        "services": {service: _figures(traffic) for service, traffic in services.items()}
+    }

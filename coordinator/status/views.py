@@ -14,7 +14,7 @@ from coordinator.membership.member import Member
 from coordinator.status.energy import NetworkAccount, resting
 from coordinator.status.plans import combined_plan, named_flows
 from coordinator.status.timeline import Timeline
-from coordinator.status.traffic import History, network_traffic, site_traffic
+from coordinator.status.traffic import History, network_traffic, site_traffic, summed_traffic
 from coordinator.store.interface import Replica
 from protocol.energy.ledger import Ledger
 from protocol.names import DEFAULT
@@ -47,7 +47,7 @@ class Views:
         self.last_seen: dict[str, Member] = {}  # a node that has gone keeps its place on the map
         self.timeline = Timeline()
         self.history = History()
-        self.account: NetworkAccount | None = None  # of a leader, unless the network is sealed
+        self.account: NetworkAccount | None = None  # of a leader
         self._events: deque[Document] = deque(maxlen=RECENT_EVENTS)
         self._started = now()
 
@@ -146,14 +146,13 @@ class Views:
             "target": machine.target and machine.target.view(),
         }
 
-    def traffic(self) -> Document | None:
-        """None in a sealed network, whose nodes keep it to themselves."""
-        if self.machine.members.options.privacy == "sealed":
-            return None
+    def traffic(self) -> Document:
+        if self.machine.summing is not None:
+            return summed_traffic(self.machine.summing.latest(now()))
         return network_traffic({name: own for name, own in self._reports().items() if own.services})
 
     def energy(self) -> Document | None:
-        """None in a sealed network, and on a standby."""
+        """None on a standby."""
         self.count_energy()
         return self.account.view(time.time()) if self.account else None
 
@@ -162,8 +161,12 @@ class Views:
         return self.account.keeper.ledger if self.account else None
 
     def count_energy(self) -> None:
-        if self.account is not None:
+        if self.account is None:
+            return
+        if self.machine.summing is None:
             self.account.take(self._reports(), self.machine.members.enrolled, time.time())
+        elif self.machine.summing.latest(now()) is None:
+            self.account.note_silence()
 
     def resting(self) -> dict[str, str]:
         return resting(self._reports())
@@ -173,7 +176,7 @@ class Views:
         self.count_energy()
         if self.account is not None:
             self.account.record(time.time())
-        if (traffic := self.traffic()) is not None and traffic["reporting"]:
+        if (traffic := self.traffic())["reporting"]:
             self.history.add(time.time(), traffic)
 
     def _reports(self) -> dict[str, Report]:

@@ -74,6 +74,37 @@ groups:
         annotations:
           summary: A daemon keeps dialling with a key that is not enrolled.
 
+  # These have figures only in a sealed network, whose sites' own metrics may be out of reach.
+  - name: fogward-sealed
+    rules:
+      - alert: FogwardNoSums
+        expr: fogward_sum_age_seconds > 60
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The coordinator has no traffic or energy to show. A sum needs three sites that share masks.
+
+      - alert: FogwardNetworkGetsErrors
+        expr: fogward_sum_error_ratio > 0.01
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the network's requests fail. Each owner can see their own."
+
+      - alert: FogwardNetworkMissesDeadlines
+        expr: fogward_sum_in_time_ratio < 0.95
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Only {{ $value | humanizePercentage }} of the network's requests are answered in time."
+
+      - alert: FogwardSitesInTrouble
+        expr: fogward_sum_troubled_sites > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Sites with failing requests, or a server that is down or ejected: {{ $value }}."
+
   - name: fogward-node
     rules:
       - alert: FogwardNodeDown

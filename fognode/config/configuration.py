@@ -166,6 +166,7 @@ def _profile(node: NodeConfig, stated: Stated, takes_work: bool) -> Profile:
         pinned_keys={peer.node: bytes.fromhex(peer.public_key) for peer in pinned if peer.public_key},
         min_mask_peers=node.min_mask_peers if node.privacy == "sealed" else 0,
         allows_coupled=node.privacy == "sealed" and node.metric == "coupled",
+        is_discreet=node.privacy == "sealed" and node.discreet,
     )
 
 

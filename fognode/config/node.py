@@ -81,6 +81,7 @@ class NodeConfig(Site, frozen=True, kw_only=True):
     state_file: FileName = "state.json"
     privacy: Privacy = "standard"
     metric: Literal["diagonal", "coupled"] = "diagonal"  # the most revealing that it answers when sealed
+    discreet: bool = False
     on_sleep: Command | None = None
     on_wake: Command | None = None
     health_url: Url | None = None

@@ -81,6 +81,7 @@ class NodeShell:
             )
             self.services[name] = ServiceShell(machine, self._act)
         self._default, self.unsent = self.services[DEFAULT].machine, 0
+        self._default.of_site = [service.machine for service in self.services.values()]
         self.on_neighbours: Callable[[bytes], None] = lambda data: None  # the answer to `announce`
         self._context = context
         self._writer = Writer[float](partial(off_loop, remember or _forget), self._stored, _WITHOUT_STORE)

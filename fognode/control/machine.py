@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Literal
 
+from fognode.control.contribution import Contribution, Server
 from fognode.control.enforcement import Enforcement, Proxy
 from fognode.control.promise import Remember, StoredHold
 from fognode.control.reservation import Phase, Reservation, hold_seconds
@@ -16,6 +17,7 @@ from protocol.codec import Refused, decode_from_coordinator
 from protocol.deadlines import earliest, is_due
 from protocol.keys import KeyPair
 from protocol.messages import (
+    Ask,
     EnergyHints,
     FromCoordinator,
     FromNode,
@@ -25,7 +27,9 @@ from protocol.messages import (
     Lease,
     Place,
     Plan,
+    Poll,
     Refusal,
+    Relay,
 )
 from protocol.solver.rounds import Objective
 from protocol.traffic import Report
@@ -68,13 +72,14 @@ class NodeMachine:
         self.refused: Counter[str] = Counter()
         self.reservation = Reservation(now + (hold_seconds or 0.0))
         self.standalone = Standalone(profile.site, Objective(), profile.demands)
-        self._participant = Participant(keys)
+        self._participant, self._contribution = Participant(keys), Contribution(keys)
+        self.of_site = [self]  # the machines of all the site's services, whose servers count in a sum
         self._started, self._hold = now, StoredHold(hold_seconds, now)
         self._earlier_promises_end = now  # of those made before this epoch
         self._unanswered: Lease | None = None  # until its hold is stored
         self.revision = 1
         self.available = True
-        self.report: Report | None = None  # goes with each heartbeat
+        self.report: Report | None = None  # goes with each heartbeat; or if sealed, into the sums
         self.hints: EnergyHints | None = None  # likewise
         self.lease: Lease | None = None
         self._hello_at: float | None = now  # None once it has left
@@ -126,6 +131,7 @@ class NodeMachine:
                 classes=profile.open_classes if profile.privacy == "standard" else (),
                 class_count=len(profile.demands) if profile.privacy == "sealed" else None,
                 coupled=profile.allows_coupled,
+                discreet=profile.is_discreet if profile.privacy == "sealed" else None,
             )
         )
 
@@ -182,12 +188,21 @@ class NodeMachine:
                 self._take_lease(message, now)
             elif isinstance(message, Refusal):
                 self._notify("error", f"the coordinator refuses this node: {message.reason}")
-            elif self.lease is not None and message.epoch == self.lease.epoch:
-                answer = self._participant.answer(message, self.profile)
-                if answer is not None:
-                    self._effects.append(answer)
+            elif (answer := self._answer(message, now)) is not None:
+                self._effects.append(answer)
         except Refused as refusal:
             self._refuse(refusal)
+
+    def _answer(self, question: Ask | Relay | Poll, now: float) -> FromNode | None:
+        if self.lease is None or question.epoch != self.lease.epoch:
+            return None
+        if not isinstance(question, Poll):
+            return self._participant.answer(question, self.profile)
+        servers = [
+            Server(own.hints, own.routes.mode == "planned" and not own.reservation.planned_load)
+            for own in self.of_site
+        ]
+        return self._contribution.answer(question, self.profile, self.report, servers, now)
 
     def _refuse(self, refusal: Refused) -> None:
         self.refused[refusal.reason] += 1
@@ -237,6 +252,7 @@ class NodeMachine:
 
     def _beat(self, now: float) -> None:
         if self.lease is not None:
+            self._contribution.watch(self.report, now)
             version, fits = self._acknowledgement()
             self._effects.append(
                 Heartbeat(

@@ -151,9 +151,8 @@ class Service:
             stated,
             site=site,
             sources={name: round_trips.get(name, rtt_ms) for name, rtt_ms in stated.sources.items()},
-            targets=tuple(name for name in stated.targets if name not in ejected),
             late_links=self._late_links.review(demands, round_trips, server_ms),
-        )
+        ).without_targets(ejected)
         told, lease = told.with_demands(demands, round_trips), self._machine.lease
         told, self._machine.hints = self._advice.advise(told, self.state, lease, sleep, now())
         self.shell.update(told, sleep is None or sleep.available)

@@ -1,6 +1,6 @@
 """All that a node knows of itself and its neighbours."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from msgspec import Struct, structs
 
@@ -26,6 +26,8 @@ class Profile(Struct, frozen=True, kw_only=True):
     pinned_keys: dict[str, bytes] = {}  # of its neighbours, and of any others that it shares masks with
     min_mask_peers: int = 0  # it takes no part in a sealed solve with fewer of those
     allows_coupled: bool = False  # in a sealed solve
+    is_discreet: bool = False  # it blurs its part of a sealed solve's totals, and answers only even solves
+    shunned: frozenset[str] = frozenset()  # `targets` that get no work now, unknown to the coordinator
     demands: tuple[Demand, ...] = ()  # its classes, if it names any. They add up to the site's rate
     has_cloud: bool = True  # if not, what no server takes is refused
     link_prices: dict[str, float] = {}  # of the links from `sources` that are not free
@@ -57,6 +59,11 @@ class Profile(Struct, frozen=True, kw_only=True):
         )
         return structs.replace(self, site=structs.replace(self.site, arrival_rate=rate), demands=demands)
 
+    def without_targets(self, names: Container[object]) -> "Profile":
+        if self.privacy == "sealed":
+            return structs.replace(self, shunned=frozenset(to for to in self.targets if to in names))
+        return structs.replace(self, targets=tuple(to for to in self.targets if to not in names))
+
     def idle(self) -> "Profile":
         """The node with no demand and no server: its part in the default service if it has only others."""
         site = structs.replace(without_server(self.site), arrival_rate=0.0)
@@ -80,7 +87,7 @@ class Profile(Struct, frozen=True, kw_only=True):
 
     def allows(self, demand: Demand, target: str) -> bool:
         """Whether a class may cross the link to `target`. A link of unknown length is past any limit."""
-        if target in self.late_links.get(demand.name, ()):
+        if target in self.shunned or target in self.late_links.get(demand.name, ()):
             return False
         return self.target_rtt_ms.get(target, NO_LINK_MS) <= demand.longest_link_ms
 

@@ -45,11 +45,6 @@ async def _stored(path: Path) -> tuple[Ledger | None, Http | None]:
     config = coordinator.read_config(path)
     async with contextlib.aclosing(coordinator.open_store(config, path.parent)) as store:
         ledger = await read_ledger(store.energy)
-    if config.privacy == "sealed" and ledger is None:
-        raise FogwardError(
-            "this network is sealed, so its coordinator is told nothing of energy; "
-            "ask each node, with: fogward energy --config node.toml"
-        )
     return ledger, config.http
 
 

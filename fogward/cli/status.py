@@ -18,6 +18,7 @@ from fogward.cli.energy_units import amount
 from fogward.cli.output import deliver, json_option
 from protocol.errors import FogwardError, InputError
 from protocol.names import DEFAULT
+from protocol.sums import FEWEST_PEERS
 from protocol.traffic import CAUSES, NOTABLE_ERRORS
 
 TIMEOUT_SECONDS = 10
@@ -138,7 +139,9 @@ def _show_traffic(console: Console, traffic: dict[str, Any]) -> None:
         console.print(f"  routing {verb} give a mean of {traffic['predicted_mean_ms']:,.1f} ms")
     for site in traffic["troubled"][:SHOWN]:
         console.print(f"  {site['id']}: {'; '.join(_faults(site))}", style="red")
-    if (more := traffic["troubled_count"] - SHOWN) > 0:
+    if (count := traffic["troubled_count"]) and not traffic["troubled"]:
+        console.print(f"  in trouble: {count} of {traffic['reporting']} sites, which are sealed", style="red")
+    elif (more := count - SHOWN) > 0:
         console.print(f"  and {more} more in trouble", style="red")
     for own in traffic.get("too_slow", ())[:SHOWN]:
         whose = "" if own["whose"] == "default/default" else f" of {own['whose']}"
@@ -218,12 +221,12 @@ def _show(console: Console, document: dict[str, Any]) -> None:
         console.print(f"Leader: {leader['host']}, at http://{leader['http']}")
     if (traffic := document.get("traffic")) and traffic["reporting"]:
         _show_traffic(console, traffic)
+    elif document["privacy"] == "sealed" and len(states) <= FEWEST_PEERS:
+        console.print(f"No traffic or energy to show: a sealed sum takes {FEWEST_PEERS + 1} sites or more")
     if target := document.get("target"):
         _show_target(console, target)
     if energy := document.get("energy"):
         _show_energy(console, energy)
-    elif document["privacy"] == "sealed":
-        console.print("Energy is sealed: ask each node, with `fogward energy`")
     if plan is None or not plan["node_count"]:
         console.print("No plan yet: the coordinator is waiting for nodes.", style="bold")
     else:

@@ -37,6 +37,10 @@ class Usage(Struct, frozen=True, array_like=True):
     def __mul__(self, factor: float) -> "Usage":
         return Usage(*(factor * figure for figure in structs.astuple(self)))
 
+    def with_joules_times(self, factor: float) -> "Usage":
+        figures = structs.asdict(self).items()
+        return structs.replace(self, **{name: factor * value for name, value in figures if "joules" in name})
+
     def since(self, earlier: "Usage") -> "Usage":
         """What running totals have grown by. They fall when a node is killed, to what it had stored."""
         if self.seconds < earlier.seconds:

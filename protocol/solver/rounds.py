@@ -140,6 +140,14 @@ class Move(IntEnum):
     LEAN = 128  # + k: if undecided and in use k% of the time or more, hold on; or off, if far under a floor
 
 
+# Neighbours that decide in the same round cannot allow for each other, so some moves are made by only some.
+ASKED_SHARE = 0.4
+
+
+def is_by_lot(move: int) -> bool:
+    return move in (Move.SETTLE, Move.YIELD, Move.DROP) or move >= Move.LEAN
+
+
 def changes_problem(move: Indices) -> Flags:
     """Whether each `Move` says that some server's state has changed, so that the solve must adapt afresh."""
     return move >= Move.STAY

@@ -35,7 +35,7 @@ function powerChart(points) {
   );
 }
 
-/** Nothing, in a network that is sealed or has no power figures. */
+/** Nothing, in a network that has no power figures. */
 export function energyTiles(energy, history) {
   if (energy?.kwh == null) return [];
   const { kwh, always_on_kwh, saved_kwh, would_save_kwh, error } = energy;

@@ -27,9 +27,11 @@ export function troubleIn(traffic, select) {
   const { error_share, troubled, troubled_count } = traffic;
   const line = (site, rank) => [rank > 0 && " ", siteButton(site.id, select), ": ", el("bdi", {}, faultsOf(site)), "."];
   const rest = troubled_count - MOST_NAMED;
-  const detail = [troubled.slice(0, MOST_NAMED).map(line), rest > 0 && ` And ${counted(rest, "more site")}.`];
   const [worst] = troubled;
+  const unnamed = ["The network is sealed, so only owners can tell which, with ", el("code", {}, "fogward status --config node.toml"), "."];
+  const detail = worst ? [troubled.slice(0, MOST_NAMED).map(line), rest > 0 && ` And ${counted(rest, "more site")}.`] : unnamed;
   if (error_share >= NOTABLE) return verdict(error_share >= FAILING ? "bad" : "warn", `${gapPercent(error_share)} of requests are failing`, detail);
+  if (!worst) return verdict("warn", `${counted(troubled_count, "site")} ${troubled_count === 1 ? "is" : "are"} in trouble`, detail);
   if (worst.proxy_down) return verdict("bad", "A site’s proxy is down", detail);
   if (troubled.some((site) => site.error_share >= NOTABLE)) return verdict("warn", "Requests are failing at a site", detail);
   return verdict("warn", troubled.some((site) => site.ejected.length > 0) ? "A server is ejected" : "A server is down", detail);

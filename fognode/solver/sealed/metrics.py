@@ -55,6 +55,9 @@ class Coupled:
 
     _columns: Columns
     _stiffness: Stiffness
+    _price: Floats  # these three are of the last answer
+    _pull: Pull
+    _flow: Floats
 
     def __init__(
         self, row: Indices, demand: Floats, hint: Floats, classes: Keys, column: Keys, unknowns: int
@@ -91,13 +94,13 @@ class Coupled:
                 part.restart()
         scale, self._price = np.abs(request.scale), request.price
         self._rows = blind.secret_rows(asked[:, -SEED_FIELDS:], scale, request.demand, self._unknowns)
-        self._pull: Pull = Pull(links.anchor, links.weights(scale), self._stiffness.kappa)
+        self._pull = Pull(links.anchor, links.weights(scale), self._stiffness.kappa)
         return self._pull
 
     def offered(self, flow: Floats) -> Floats:
         """Gives this server's part of the system."""
         assert self._links is not None
-        self._flow: Floats = flow
+        self._flow = flow
         rows, self._rows = self._rows, np.empty(0)
         return blind.part_of_system(self._columns, rows, self._pull, self._links.relaxed(flow))
 

@@ -8,11 +8,13 @@ own classes, and each one's cloud]. A class asks for nothing on a link that it m
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec import structs
 
 from fognode.model.demand import Demand
 from fognode.model.profile import Profile
 from fognode.model.standalone import price_hint
 from fognode.solver.local_problem import LocalProblem
+from fognode.solver.sealed.blur import Blur
 from fognode.solver.sealed.metrics import Coupled, Diagonal
 from fognode.solver.sealed.trust import Distrust, trusted_channels
 from protocol.boxes import Offer, Request, box_bytes, cut, request_fields
@@ -22,7 +24,15 @@ from protocol.masking import FIGURE_BYTES, masked, masked_words
 from protocol.messages import ClassShare, Post, Relay, SealedSetup, Share
 from protocol.solver import blind
 from protocol.solver.arrays import Flags, Floats, ratio, sum_by
-from protocol.solver.rounds import Query, Totals, changes_problem, left_for_cloud
+from protocol.solver.rounds import (
+    ASKED_SHARE,
+    Move,
+    Query,
+    Totals,
+    changes_problem,
+    is_by_lot,
+    left_for_cloud,
+)
 
 OWN, CLOUD = -2, -1
 DEMAND, PRICE, WEIGHT, CANDIDATE = map(Request._fields.index, ("demand", "price", "weight", "candidate"))
@@ -42,6 +52,11 @@ class SealedRole:
     ) -> None:
         self._profile, self._setup = profile, setup
         self._channels = trusted_channels(profile, keys, first, setup)
+        self._blur = blur = Blur.of(keys) if profile.is_discreet else Blur()
+        self._objective = structs.replace(
+            setup.objective, energy_weight=blur.power * setup.objective.energy_weight
+        )
+        self._lots = np.random.default_rng(list(keys.derived(f"lots of {first.epoch}, {first.solve}")))
         self._source_classes = setup.source_classes or (1,) * len(setup.sources)
         if len(self._source_classes) != len(setup.sources):
             raise Refused("malformed", "the set-up does not give the number of classes of each source")
@@ -64,9 +79,8 @@ class SealedRole:
             boxes = self._seal(relay.step, self._setup.sources, self._source_classes, self._serve(relay))
             figures = self._masked_part(relay.step, self._metric.offered(self._flow))
         else:
-            figures = self._masked(
-                relay.step, self._settle(relay) if relay.step else self._demand.sum(keepdims=True)
-            )
+            own = self._settle(relay) if relay.step else self._blur.demand * self._demand.sum(keepdims=True)
+            figures = self._masked(relay.step, own)
             self._asked = self._requests()
             boxes = self._seal(relay.step, self._setup.targets, self._own_classes, self._asked[:OWN])
         return Post(
@@ -108,7 +122,7 @@ class SealedRole:
 
     def _chosen_metric(self, classes: list[str]) -> Diagonal | Coupled:
         setup, row = self._setup, np.nonzero(self._allowed)[0]
-        hint = price_hint([self._profile.site], setup.objective).repeat(len(classes))
+        hint = price_hint([self._profile.site], self._objective).repeat(len(classes))
         if setup.unknowns:
             counts = zip(setup.sources, self._source_classes, strict=True)
             column: list[tuple[object, object]] = [
@@ -139,10 +153,11 @@ class SealedRole:
         if relay.step == 1:
             ends = [*_each(sources, counts), *[self._profile.site.id] * own]
             self._problem = LocalProblem.of_site(
-                self._profile, self._demands, ends, demand, self._setup.objective, relay.total_demand
+                self._profile, self._demands, ends, demand, self._objective, relay.total_demand
             )
         self._column = self._problem.trim(candidate)
-        move = np.full(own, relay.move[0])
+        is_passed_over = self._setup.even and is_by_lot(relay.move[0]) and self._lots.random() >= ASKED_SHARE
+        move = np.full(own, Move.STAY if is_passed_over else relay.move[0])
         pull = self._metric.pull(self._problem.columns, asked, bool(changes_problem(move).any()))
         # The search must see by how much a floor is missed, so the query has the candidate as it came.
         answer = self._problem.answer(Query(price, pull, candidate, move))

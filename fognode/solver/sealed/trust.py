@@ -1,4 +1,4 @@
-"""What a node checks before it says anything in a sealed solve, whose set-up the coordinator chose."""
+"""What a node checks before it says anything in a sealed solve or sum, whose set-up the coordinator chose."""
 
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -19,32 +19,49 @@ class Distrust(Refused):
 
 
 def trusted_channels(profile: Profile, keys: KeyPair, first: Relay, setup: SealedSetup) -> dict[str, Channel]:
-    """A channel to each peer. Raises Distrust unless every box and mask will rest on a pinned key."""
-    offered = {peer.name: peer.key for peer in setup.peers}
-    _check_links(setup.sources, profile.sources.keys() & offered.keys())
-    _check_links(setup.targets, offered.keys() & profile.targets)
+    """A channel to each peer of a solve. Raises Distrust."""
+    offered = {peer.name for peer in setup.peers}
+    _check_links(setup.sources, profile.sources.keys() & offered)
+    _check_links(setup.targets, offered.intersection(profile.targets))
     if setup.unknowns and not profile.allows_coupled:
-        raise Distrust(
-            "metric", (), 'the coordinator asks for the coupled metric, and metric is not "coupled"'
-        )
-    if swapped := sorted(name for name, key in offered.items() if key != profile.pinned_keys.get(name)):
+        raise Distrust("metric", (), 'the coordinator asks for the coupled metric; metric is not "coupled"')
+    if profile.is_discreet and not setup.even:
+        detail = "this node is discreet, and the coordinator or another node is too old for that; upgrade it"
+        raise Distrust("version", (), detail)
+    occasion = occasion_of(first, setup)
+    return channels_to(setup.peers, profile, keys, first.session, occasion, profile.min_mask_peers)
+
+
+def channels_to(
+    peers: Sequence[Peer],
+    profile: Profile,
+    keys: KeyPair,
+    session: int,
+    occasion: tuple[object, ...],
+    fewest: int,
+) -> dict[str, Channel]:
+    """Raises Distrust unless there are enough, and every box and mask will rest on a pinned key."""
+    offered, pinned = {peer.name: peer for peer in peers}, profile.pinned_keys
+    if strangers := sorted(offered.keys() - pinned.keys()):
+        raise Distrust("swapped_key", strangers, "the coordinator gives a site whose key is not pinned here")
+    if swapped := sorted(name for name, peer in offered.items() if peer.key != pinned[name]):
         detail = "the coordinator gives a key that is not the pinned one; if it was replaced, pin the new one"
         raise Distrust("swapped_key", swapped, detail)
-    if len(offered) < profile.min_mask_peers:
-        detail = f"the coordinator offers {len(offered)} mask peers, and min_mask_peers is "
-        raise Distrust("too_few_peers", (), f"{detail}{profile.min_mask_peers}")
-    me, channels = Peer(profile.site.id, first.session, keys.public), {}
-    for peer in setup.peers:
+    if len(offered) < fewest:
+        detail = f"the coordinator offers {len(offered)} mask peers, too few to hide among; it takes {fewest}"
+        raise Distrust("too_few_peers", (), detail)
+    me, channels = Peer(profile.site.id, session, keys.public), {}
+    for name, peer in offered.items():
         secret = shared_secret(keys.secret, peer.key)
         if secret is None:
-            raise Distrust("swapped_key", [peer.name], "the pinned key is not a usable one; ask for it again")
-        channels[peer.name] = Channel(secret, me, peer, occasion_of(first, setup))
+            raise Distrust("swapped_key", [name], "the pinned key is not a usable one; ask for it again")
+        channels[name] = Channel(secret, me, peer, occasion)
     return channels
 
 
 def occasion_of(first: Relay, setup: SealedSetup) -> tuple[object, ...]:
     """With the terms in it, a coordinator that gives one node terms of its own gets only noise."""
-    terms = (setup.objective, setup.unknowns) if setup.unknowns else ()
+    terms = (setup.objective, setup.unknowns, setup.even) if setup.unknowns or setup.even else ()
     return first.epoch, first.solve, *terms
 
 
