@@ -3,7 +3,7 @@
 A solve's few figures need a wide range, and are one long integer. Long lists are 64-bit *words*.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,11 @@ _ONE = 2.0**64  # which leaves room for UNFIT from every node of the largest net
 
 WORD_BYTES = 8
 Words = NDArray[np.uint64]
+
+
+def ring_peers(names: Sequence[str], place: int, reach: int) -> list[str]:
+    """The sites before and after one. Masks shared with them keep an island from being summed alone."""
+    return sorted({names[(place + step) % len(names)] for step in range(-reach, reach + 1)} - {names[place]})
 
 
 def masked(figures: Floats, mask: int) -> bytes:

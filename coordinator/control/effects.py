@@ -26,7 +26,7 @@ class Send(Struct, frozen=True, gc=False):
 class Event(Struct, frozen=True):
     """Something that an operator wants in the log."""
 
-    kind: Literal["joined", "left", "lost", "slow", "refused", "distrust", "planned", "target"]
+    kind: Literal["joined", "left", "lost", "slow", "refused", "distrust", "lax", "planned", "target"]
     node: str | None
     text: str
     service: str = DEFAULT

@@ -16,6 +16,7 @@ from coordinator.membership.quarantine import LONGEST_TERM, Quarantine
 from protocol.codec import Refused
 from protocol.deadlines import earliest, is_due
 from protocol.messages import Complaint, Plan, Post, Reply
+from protocol.sums import FEWEST_PEERS
 
 LONGEST_GATHER = 8  # times gather_seconds: how long a change waits, however many more keep coming
 CUT_SHORT_GATHER = 4  # the same, before a solve that a departure ends is published as it is
@@ -54,7 +55,7 @@ class Scheduler:
         self.quarantine = Quarantine()
         self.exposed: set[str] = set()  # left out of sealed solves, for want of mask peers
         self._members, self._emit, self._propose, self._wait_for_all = members, emit, propose, wait_for_all
-        self._solves = 0
+        self._solves, self._has_warned = 0, False
         self._uncoupled: str | None = None  # why the last sealed solve was not coupled, though asked to be
         self._earlier: Exchange | None = None
         self.cut: dict[frozenset[str], float] = {}  # links in dispute, and until when
@@ -158,6 +159,7 @@ class Scheduler:
             peers = mask_peers(ready, self.cut)
             self._note_exposed({member.name for member in ready} - peers.keys())
             ready = [member for member in ready if member.name in peers]
+            self._note_lax(ready)
         if not ready:
             self._offer(Proposal({}, Published(0, "optimal", [], {}, 0.0, [], 0.0, now)), now)
             return
@@ -182,6 +184,13 @@ class Scheduler:
         if self._uncoupled not in (None, earlier):
             self._emit(Event("distrust", None, f"planning with the diagonal metric: {self._uncoupled}"))
         return self._uncoupled is None
+
+    def _note_lax(self, ready: Collection[Member]) -> None:
+        lax = [member.name for member in ready if member.hello.min_mask_peers < FEWEST_PEERS]
+        if lax and not (self._has_warned or self._wait_for_all):
+            text = f"{len(lax):,} of the nodes, such as {lax[0]!r}, would answer a solve too small to hide in"
+            self._emit(Event("lax", None, f"{text}; their owners should set min_mask_peers = {FEWEST_PEERS}"))
+            self._has_warned = True
 
     def _note_exposed(self, names: set[str]) -> None:
         why = "left out: too few of the nodes whose keys it pins are here to hide its figures among"

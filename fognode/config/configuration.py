@@ -1,5 +1,6 @@
 """node.toml as it applies: resolved into services, of which the default is one like any other."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from fognode.model.profile import NO_LINK_MS, Profile
 from fognode.model.site import Site
 from protocol.errors import InputError
 from protocol.names import DEFAULT, about_service
+from protocol.sums import FEWEST_PEERS
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,9 @@ def resolve(node: NodeConfig, path: Path) -> Configuration:
         if node.proxy
         else None
     )
+    proxy = proxy and replace(proxy, is_sealed=node.privacy == "sealed")
     readers: dict[MeterSetting, str] = {}  # the service that each meter is read for
-    warnings = _warnings(tables) if proxy else []
+    warnings = [*(_warnings(tables) if proxy else ()), *_sealing_warnings(node)]
     for table in tables:
         try:
             values = _values(node, table)
@@ -140,6 +143,7 @@ def _stated(node: NodeConfig, table: ServiceTable) -> Stated:
         rtt_ms={link.node: link.rtt_ms for link in node.links},
         inbound_only=frozenset(link.node for link in node.links if link.direction == "in"),
         observes=node.proxy is not None and node.proxy.mode == "observe",
+        is_sealed=node.privacy == "sealed",
         has_service=has_service,
         has_cloud=has_cloud,
         cloud_has_key=node.proxy is not None and node.proxy.cloud_key_file is not None,
@@ -168,6 +172,18 @@ def _profile(node: NodeConfig, stated: Stated, takes_work: bool) -> Profile:
         allows_coupled=node.privacy == "sealed" and node.metric == "coupled",
         is_discreet=node.privacy == "sealed" and node.discreet,
     )
+
+
+def _sealing_warnings(node: NodeConfig) -> Iterator[str]:
+    if node.privacy != "sealed":
+        return
+    if node.min_mask_peers < FEWEST_PEERS:
+        yield (
+            f"min_mask_peers is {node.min_mask_peers}, so the coordinator can plan for this site and one "
+            f"other, and take their totals apart; if it has the peers, set it to {FEWEST_PEERS}"
+        )
+    if node.proxy and node.proxy.peer_listen and not (node.proxy.tls or node.discovery):
+        yield "with no [proxy.tls], anyone who can reach peer_listen can read this sealed site's load reports"
 
 
 def _warnings(tables: list[ServiceTable]) -> list[str]:

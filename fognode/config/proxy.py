@@ -80,6 +80,7 @@ class ProxyTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     sessions: Carriers = ("header:Mcp-Session-Id",)
     tls: TlsTable | None = None
     access_log: File | None = None
+    served_by: bool = True
     mode: Literal["route", "observe"] = "route"
 
 
@@ -169,6 +170,8 @@ class StaticConfig:
     # A file with [[services]] has a gateway that sorts requests among them. Any other saves that hop.
     gateway_timeout_ms: int | None
     services: tuple[ProxiedService, ...] = ()
+    names_server: bool = True  # in each answer to a user
+    is_sealed: bool = False
 
     @property
     def labels(self) -> list[Label]:
@@ -238,6 +241,7 @@ def static_config(
         else PeerTls(_pem("tls.certificate", tls.certificate, file), _pem("tls.ca", tls.ca, file)),
         access_log=None if table.access_log is None else _log_file(table.access_log, file),
         gateway_timeout_ms=round(table.timeout_ms) if has_gateway else None,
+        names_server=table.served_by,
     )
     if static.peer_listen == static.listen:
         raise InputError(f"{file}: proxy.listen and proxy.peer_listen are the same; give each its own port")

@@ -28,6 +28,7 @@ Span = Annotated[float, Meta(ge=1, le=86_400, description="seconds, from 1 to 86
 _NOT_OF_A_SERVICE = (
     *("id", "lat", "lon", "area"),
     *("listen", "peer_listen", "directory", "certificate", "trusted_proxies", "tls", "access_log"),
+    "served_by",
 )
 # What holds for every service of a site unless it says otherwise, even where the file has a default service.
 SITE_WIDE = (

@@ -27,6 +27,7 @@ class Stated:
     inbound_only: frozenset[str] = frozenset()  # links that this site may not send work over
     addresses: dict[Destination, tuple[str, ...]] = field(default_factory=dict)  # if there is a proxy
     observes: bool = False
+    is_sealed: bool = False
     has_service: bool = True
     has_cloud: bool = True
     cloud_has_key: bool = False

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 from fognode.energy.machine import SleepMachine
+from fognode.model.capacity import to_half_a_doubling
 from fognode.model.power import Switch
 from fognode.model.site import Site
 from protocol.messages import EnergyHints
@@ -41,8 +42,8 @@ def switch_of(site: Site, machine: SleepMachine, wake: Wake, now: float) -> Swit
 
 
 def hints_of(site: Site, wake_seconds: float = 0.0, dwell_seconds: float = 0.0) -> EnergyHints | None:
-    weight = min(_rounded(_even_weight(site)), 2**29)
-    hints = EnergyHints(weight, min(_rounded(wake_seconds), 2**19), dwell_seconds)
+    weight = min(to_half_a_doubling(_even_weight(site)), 2**29)
+    hints = EnergyHints(weight, min(to_half_a_doubling(wake_seconds), 2**19), dwell_seconds)
     return hints if hints != EnergyHints() else None
 
 
@@ -54,7 +55,3 @@ def _even_weight(site: Site) -> float:
 
 def _full_w(site: Site) -> float:
     return site.static_w + site.dynamic_j * site.service_rate
-
-
-def _rounded(value: float) -> float:
-    return math.exp2(round(2 * math.log2(value)) / 2) if value > 0 else 0.0

@@ -1,5 +1,6 @@
 """A server as routing sees it, and as its neighbours are told of it. Times are in seconds."""
 
+import math
 from typing import final
 
 from msgspec import Struct
@@ -16,6 +17,21 @@ class Curve(Struct, frozen=True):
     def scaled(self, size: float) -> "Curve":
         """That of a server which is `size` times as large, and as busy."""
         return Curve(self.base, self.step / size, self.free * size)
+
+    @property
+    def rounded(self) -> "Curve":
+        """As a sealed site quotes it, since the exact one is a capacity in all but name.
+
+        The base goes up, so that the rounding never draws work away from an equal server.
+        """
+        if not (self.base and self.step):
+            return self
+        base = math.exp2(math.ceil(8 * math.log2(self.base)) / 8)
+        return Curve(base, to_half_a_doubling(self.step), to_half_a_doubling(self.free + 1) - 1)
+
+
+def to_half_a_doubling(value: float) -> float:
+    return math.exp2(round(2 * math.log2(value)) / 2) if value > 0 else 0.0
 
 
 @final

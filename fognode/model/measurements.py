@@ -77,6 +77,7 @@ class Stats(NamedTuple):
     capacities: Mapping[Destination, Capacity] = {}  # of the neighbours that have a server to offer
     costs: Mapping[Destination, Curve] = {}  # from their last load reports
     mixes: Mapping[Destination, Mix] = {}  # what their servers serve
+    others: Mapping[Destination, float] = {}  # how many requests of other sites they hold, lately
 
     def since(self, earlier: "Stats") -> "Stats | None":
         """With what the totals have grown by, or None if they cannot be compared."""

@@ -115,7 +115,8 @@ def _learned(state: RoutingState) -> RuntimeConfig:
         uplink_byte_seconds=bandwidth.uplink,
         departures=leaving if bandwidth.uplink else 0.0,
         mix=exchange.mix,
-        own_mix=state.own.mix,
+        own_mix=structs.replace(state.own.mix, rereading=None) if state.stated.is_sealed else state.own.mix,
+        is_sealed=state.stated.is_sealed,
         reads_prompts=bool(exchange.mix.rereading),
         keeps_sessions=state.keeps_sessions,
     )

@@ -168,9 +168,10 @@ SERVER_TIME = _curve("time.", RuntimeConfig, lambda it: it.capacity and it.capac
 SERVER_MARGIN = _margin("margin.", RuntimeConfig, lambda it: it.margin)
 LONGEST = _setting("longest", RuntimeConfig, THOUSANDTHS, _longest)
 SERVER_COST = _curve("", RuntimeConfig, lambda it: it.cost)
+SEALED_QUOTE = _curve("quote.", RuntimeConfig, lambda it: it.quote if it.is_sealed else None)
 # What the first release takes each request there to add to the cost.
 HELD = _setting(
-    "held", RuntimeConfig, SECONDS, lambda it: it.cost and it.cost.base * (1 - 1 / (it.cost.free + 1))
+    "held", RuntimeConfig, SECONDS, lambda it: it.quote and it.quote.base * (1 - 1 / (it.quote.free + 1))
 )
 QUEUED_WORK = _setting("queued", RuntimeConfig, THOUSANDTHS, lambda it: it.mix.queued, default=1000)
 REREADING = _setting("rereading", RuntimeConfig, SECONDS, lambda it: _for_megabyte(it.mix.rereading))

@@ -341,6 +341,7 @@ LOAD_REPORT = {
     "free": given.SERVER_COST.free,
     "present": given.IN_FLIGHT + given.WAITING,
 }
+SEALED_LOAD_REPORT = LOAD_REPORT | given.SEALED_QUOTE._asdict()
 _THEIRS = given.REPORTED["present"] * 1000 - _OURS_THERE
 HEARD = (
     *(Update(kept, given.REPORTED[kept.name]) for kept in (*given.NEIGHBOUR_COST, given.NEIGHBOUR_LEVEL)),

@@ -99,6 +99,12 @@ class RuntimeConfig(Struct, frozen=True, kw_only=True):
     mean_work: float = 1.0  # of the latest requests
     sampled_here: float = 1.0  # the share of requests to report, of those that this site serves
     sampled_away: float = 1.0  # and of the rest
+    is_sealed: bool = False
+
+    @property
+    def quote(self) -> Curve | None:
+        """What neighbours are told of `cost`."""
+        return self.cost.rounded if self.cost and self.is_sealed else self.cost
 
     @property
     def margin(self) -> Margin:

@@ -123,6 +123,8 @@ class RoutingState(Estimates):
         for to, upstream in self.upstreams.items():
             upstream.capacity, upstream.cost = stats.capacities.get(to), stats.costs.get(to)
             upstream.mix = stats.mixes.get(to)
+            if upstream.capacity is None and (cost := upstream.cost) and cost.base:
+                upstream.capacity = upstream.seeming_capacity(cost, stats.others.get(to, 0.0), self.capacity)
         self.settle(now)
         self.denials.forget((), now)
         usable, self._model = self.usable, self.own.server.model

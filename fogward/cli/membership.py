@@ -13,6 +13,7 @@ from fogward.cli.output import deliver, json_option, warn
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
+    from coordinator.solver.options import Options
     from protocol.messages import Privacy
 
 _PATH = click.Path(path_type=Path)
@@ -29,7 +30,18 @@ _config_option = click.option("--config", required=True, metavar="FILE", type=_P
 )
 @click.option("--port", type=_PORT, default=5570, show_default=True, help="Where nodes connect.")
 @click.option("--http-port", type=_PORT, default=8080, show_default=True, help="The API's port, on loopback.")
-@click.option("--privacy", type=click.Choice(["standard", "sealed"]), default="standard", show_default=True)
+@click.option(
+    "--privacy",
+    type=click.Choice(["standard", "sealed"]),
+    default="standard",
+    show_default=True,
+    help="sealed shows the coordinator only totals.",
+)
+@click.option(
+    "--metric",
+    type=click.Choice(["diagonal", "coupled"]),
+    help="When sealed, coupled plans in fewer rounds, but is only for a coordinator that owns no site.",
+)
 @click.option(
     "--peer-address",
     metavar="HOST:PORT",
@@ -56,6 +68,7 @@ def init(
     port: int,
     http_port: int,
     privacy: "Privacy",
+    metric: str | None,
     peer_address: str | None,
     measured: tuple[str, ...],
     target_mean_ms: float | None,
@@ -70,12 +83,15 @@ def init(
       fogward init my-city cluster --host coordinator.example.net
     """
     from coordinator.solver.options import Options
+    from fogward.planning.profiles import check_metric
     from fogward.provisioning.folders import provision
     from fogward.scenario.reader import load_scenario
     from protocol.runtime.validation import validated
+    from protocol.sums import FEWEST_PEERS
 
-    solving = {} if target_mean_ms is None else {"target_mean_ms": target_mean_ms}
-    validated(solving, Options)
+    given = {"target_mean_ms": target_mean_ms, "metric": metric}
+    solving = {key: value for key, value in given.items() if value is not None}
+    options = validated(solving | {"privacy": privacy}, Options)
     host = host.strip("[]")
     if not re.fullmatch(r"(?a)\w[\w.-]{0,252}|[0-9A-Fa-f.]*:[0-9A-Fa-f.]*:[0-9A-Fa-f:.]*", host):
         raise InputError(f"--host is {host!r}; give a host name or an address, and the port with --port")
@@ -89,7 +105,10 @@ def init(
     if folder is None:
         raise InputError("give a SCENARIO and a DIR; or for a network that sites will join, --empty DIR")
     scenario = load_scenario(scenario_folder)
+    check_metric(scenario, options)
     warn(scenario.warnings)
+    if privacy == "sealed" and len(scenario.sites) <= FEWEST_PEERS:
+        warn([f"with under {FEWEST_PEERS + 1} sites, totals hide little, and no traffic or energy is summed"])
     cluster = provision(
         scenario,
         folder,
@@ -111,6 +130,7 @@ def init(
         console.print(
             f"Wrote a coordinator and {len(nodes)} nodes to {folder}, with {cluster.new_keys} new keys."
         )
+        console.out(_what_it_learns(options))
         console.print("Copy each folder to its host, then start them in any order:")
         console.print(f"  fogward coordinator --config {shlex.quote(hub)}", soft_wrap=True)
         console.print(f"  fogward node --config {shlex.quote(next(iter(nodes.values())))}", soft_wrap=True)
@@ -124,12 +144,26 @@ def init(
     )
 
 
+def _what_it_learns(options: "Options") -> str:
+    if options.privacy == "standard":
+        return (
+            "The coordinator will see each site's demand and traffic, and can work out its capacity, caps "
+            "and power. To show it only totals, add --privacy sealed."
+        )
+    told = "Sealed: the coordinator will see names, links and the network's totals, and no figure of one site"
+    if options.metric == "coupled":
+        return (
+            f"{told}; but with the coupled metric, if its owner runs a site, take nearby capacities as known."
+        )
+    return f"{told}."
+
+
 def _init_empty(
     folder: Path,
     host: str,
     port: int,
     http_port: int,
-    solving: dict[str, float],
+    solving: dict[str, float | str],
     force: bool,
     json_target: str | None,
 ) -> None:

@@ -1,6 +1,6 @@
 """Dealing a scenario out, so that each node gets its own values and nothing of anyone else's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from fognode.model.profile import Profile
 from fogward.scenario.deadlines import late_links, timely_service
 from fogward.scenario.model import Scenario, Service
 from protocol.errors import InputError
+from protocol.masking import ring_peers
 from protocol.messages import Privacy
 from protocol.names import DEFAULT
 from protocol.solver.blind import too_large
@@ -38,6 +39,7 @@ def deal_profiles(
     public_keys: Mapping[str, bytes],
     service: Service | None = None,
     metric: str | None = None,
+    fewest_peers: int = 1,
 ) -> list[Profile]:
     """A node learns the round trip and price of each link into it. Of a link out of it, it learns the round
     trip only if one of its classes limits that, and which deadlines it misses but not by how much. Without
@@ -60,7 +62,8 @@ def deal_profiles(
             prices[target][names[source]] = price
     sealed = privacy == "sealed"
     late = late_links(links, service)
-    each = zip(service.sites, service.demands, sources, targets, prices, _ring(names), late, strict=True)
+    rings = [ring_peers(names, place, fewest_peers) for place in range(len(names))]
+    each = zip(service.sites, service.demands, sources, targets, prices, rings, late, strict=True)
     return [
         Profile(
             site=site,
@@ -68,7 +71,7 @@ def deal_profiles(
             targets=tuple(out),
             privacy=privacy,
             pinned_keys={name: public_keys[name] for name in (*into, *out, *ring)} if sealed else {},
-            min_mask_peers=min(len(ring), 1) if sealed else 0,
+            min_mask_peers=min(len(ring), fewest_peers) if sealed else 0,
             allows_coupled=sealed and metric == "coupled",
             demands=demands,
             link_prices=priced,
@@ -76,12 +79,4 @@ def deal_profiles(
             late_links=too_slow,
         )
         for site, demands, into, out, priced, ring, too_slow in each
-    ]
-
-
-def _ring(names: Sequence[str]) -> list[list[str]]:
-    """The sites before and after each. Masks shared with them keep an island from being summed alone."""
-    return [
-        sorted({names[place - 1], names[(place + 1) % len(names)]} - {name})
-        for place, name in enumerate(names)
     ]

@@ -27,6 +27,7 @@ from protocol.keys import KeyPair
 from protocol.messages import Privacy
 from protocol.runtime.files import write_atomically
 from protocol.runtime.settings import is_loopback
+from protocol.sums import FEWEST_PEERS
 
 LONGEST_LABEL = 44  # which leaves room for "fogward-" in the name of a StatefulSet
 
@@ -48,7 +49,7 @@ def provision(
     privacy: Privacy = "standard",
     peer_address: str | None = None,
     measured: Collection[str] = (),
-    solving: Mapping[str, float] | None = None,
+    solving: Mapping[str, float | str] | None = None,
     force: bool = False,
 ) -> Cluster:
     """Write the folders, keeping every key that is there. Nothing is written if anything is in the way.
@@ -73,7 +74,9 @@ def provision(
         hub / "enrolled.toml": enrolled_text(public),
     }
     uplink = {"coordinator": address, "coordinator_key": own.hex(), "privacy": privacy}
-    profiles = deal_profiles(scenario, privacy, public)
+    if privacy == "sealed" and settings.get("metric") == "coupled":
+        uplink["metric"] = "coupled"
+    profiles = deal_profiles(scenario, privacy, public, fewest_peers=FEWEST_PEERS)
     # With services, the rates and the servers are each service's own.
     unstated = {*measured, "arrival_rate", *SERVER_FIELDS} if scenario.services else measured
     for place, (profile, links) in enumerate(
@@ -86,6 +89,12 @@ def provision(
     stale = [path for path, text in texts.items() if path.exists() and path.read_bytes() != text.encode()]
     if not force and hub / "enrolled.toml" in stale and read_enrolled(hub / "enrolled.toml") == public:
         stale.remove(hub / "enrolled.toml")  # only its comments differ
+    if not force:  # an earlier release chose fewer mask peers, and its sites keep those
+        stale = [
+            path
+            for path in stale
+            if _without_masks(path.read_bytes()) != _without_masks(texts[path].encode())
+        ]
     if stale and not force:
         raise InputError(
             f"{stale[0]} exists and differs from what init would write; "
@@ -186,6 +195,10 @@ def _masks_text(profile: Profile) -> str:
         "\n# Its figures are hidden among those of these and its links. With too few up, it stands alone.\n"
         f"min_mask_peers = {profile.min_mask_peers}\nmask_peers = {_inline(peers)}\n"
     )
+
+
+def _without_masks(text: bytes) -> bytes:
+    return re.sub(rb"(?ms)^min_mask_peers = \d+\nmask_peers = \[$.*?^\]$", b"", text)
 
 
 def _inline(tables: Sequence[Link | MaskPeer]) -> str:

@@ -54,7 +54,7 @@ def found_network(
     host: str,
     port: int,
     http_port: int,
-    solving: Mapping[str, float] | None = None,
+    solving: Mapping[str, float | str] | None = None,
     force: bool = False,
 ) -> Path:
     """Write a coordinator with no sites, keeping any key and any enrolled sites. Gives its settings' file."""

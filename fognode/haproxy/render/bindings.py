@@ -121,7 +121,7 @@ def map_entries(ns: Namespace, config: RuntimeConfig, expires: float) -> dict[st
         **({"room.full_at": config.room.full_at} if config.room and config.room.full_at else {}),
         "sampled.here": math.ceil(DICE * config.sampled_here),
         "sampled.away": math.ceil(DICE * config.sampled_away),
-        **(capacity_entries(config.capacity) if config.capacity else {}),
+        **(capacity_entries(config.capacity) if config.capacity and not config.is_sealed else {}),
         **(mix_entries(config.own_mix) if config.capacity else {}),
     }
     parts = {ns.prefix: of_site | values_of(config)}

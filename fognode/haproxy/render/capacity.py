@@ -31,12 +31,13 @@ def tell_capacity(ns: Namespace) -> str:
     return f"hdr {CAPACITY_HEADER} " + "/".join(f"%[{each}]" for each in fields)
 
 
-def hear_capacity(link: str) -> str:
-    return let(f"proc.{link}.capacity", f"res.hdr({CAPACITY_HEADER}),bytes(0,150)", phase=CHECK)
+def hear_capacity(link: str) -> list[str]:
+    values = "str(0)", f"res.hdr({CAPACITY_HEADER}),bytes(0,150)"
+    return [let(f"proc.{link}.capacity", value, phase=CHECK) for value in values]
 
 
 def read_capacity(header: str) -> Capacity | None:
-    """None if the neighbour offers no server."""
+    """None if the neighbour offers no server, or is sealed."""
     words, rest = header.split("/")[: len(_FIELDS)], header.split("/")[len(_FIELDS) :][: len(_MARGINS)]
     if len(words) < len(_FIELDS) or not all(word.isdecimal() for word in words):
         return None

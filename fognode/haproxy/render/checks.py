@@ -52,7 +52,7 @@ def link_check(ns: Namespace, neighbour: str) -> list[str]:
         "# The first release gives no load report here, and its last level must not last for ever.",
         let(f"proc.{link}.pressure", "int(0)", phase=CHECK),
         *hear_load_report(ns, neighbour, CHECK),
-        hear_capacity(link),
+        *hear_capacity(link),
         *hear_mix(link),
         sessions.hear(link),
     ]

@@ -8,6 +8,7 @@ from fognode.haproxy.render import (
     errors,
 )
 from fognode.haproxy.render.language import (
+    AFTER_RESPONSE,
     WHOLE,
     has_header,
     quoted,
@@ -35,7 +36,8 @@ _NO_REMOVED_SITES = (
 
 def users_listener(site: StaticConfig) -> list[str]:
     tls = f" ssl crt {quoted(site.certificate)} {_ALPN}" if site.certificate else ""
-    return [f"bind {plain(site.listen)}{tls}", _GRACEFUL, "timeout http-keep-alive 10m", *errors.IN_KIND]
+    lines = [f"bind {plain(site.listen)}{tls}", _GRACEFUL, "timeout http-keep-alive 10m", *errors.IN_KIND]
+    return lines if site.names_server else [*lines, f"{AFTER_RESPONSE} del-header {names.SERVED_BY_HEADER}"]
 
 
 def neighbours_listener(site: StaticConfig) -> list[str]:

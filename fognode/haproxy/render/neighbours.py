@@ -88,7 +88,7 @@ def _answer_check(ns: Namespace) -> list[str]:
     is_unlisted = ~_IS_FIRST_RELEASE & ~acl("listed")
     listed = [f"acl listed {hop(1)} -m str {digest(name)}" for name in ns.site.senders]
     script.lines += listed or ["acl listed always_false"]
-    told = f"{tell_capacity(ns)} {tell_mix(ns)}"
+    told = tell_mix(ns) if ns.site.is_sealed else f"{tell_capacity(ns)} {tell_mix(ns)}"
     script.let("txn.received", NOW)
     script.update(*policy.ASKED)
     script.do("http-request set-log-level silent", is_check)

@@ -203,7 +203,8 @@ def examine(ns: Namespace) -> list[str]:
 def give_load_report(ns: Namespace) -> list[str]:
     """For the neighbours' frontend, which keeps in txn.received the time at which it had all of a request."""
     script = Script(binding(ns, Tier.LOCAL), AFTER_RESPONSE)
-    fields = [*map(script.value, policy.LOAD_REPORT.values()), f"{NOW},sub(txn.received)"]
+    report = policy.SEALED_LOAD_REPORT if ns.site.is_sealed else policy.LOAD_REPORT
+    fields = [*map(script.value, report.values()), f"{NOW},sub(txn.received)"]
     script.do(
         f"{AFTER_RESPONSE} set-header {LOAD_REPORT_HEADER} " + "/".join(f"%[{each}]" for each in fields)
     )

@@ -19,7 +19,7 @@ def wanted_variables(ns: Namespace) -> list[str]:
     heard = (
         f"{ns.backend(to)}.{name}"
         for to in ns.site.neighbours
-        for name in ("open", "capacity", "mix", *_CURVE)
+        for name in ("open", "capacity", "mix", "others", *_CURVE)
     )
     return [f"{ns.prefix}arrivals", *(ns.of_class(label.class_) for label in ns.service.labels), *heard]
 
@@ -28,7 +28,7 @@ def stats_of(ns: Namespace, status: Status, variables: Mapping[str, str], presen
     value = Counter({name: int(word) for name, word in variables.items() if word.isdecimal()})
     sent, up, faults = {}, set(), {}
     capacities, costs = dict[Destination, Capacity](), dict[Destination, Curve]()
-    mixes = dict[Destination, Mix]()
+    mixes, others = dict[Destination, Mix](), dict[Destination, float]()
     for to in ns.destinations:
         name = ns.backend(to)
         sent[to] = sum(status.backend(name + end).total for end in ("", LASTING, REPEATABLE))
@@ -38,12 +38,15 @@ def stats_of(ns: Namespace, status: Status, variables: Mapping[str, str], presen
             up.add(to)
         if (capacity := read_capacity(variables.get(f"{name}.capacity", ""))) is not None:
             capacities[to] = capacity
-            costs[to] = Curve(*(value[f"{name}.{part}"] / unit for part, unit in _CURVE.items()))
         if (mix := read_mix(variables.get(f"{name}.mix", ""))) is not None:
-            mixes[to] = mix
+            mixes[to], others[to] = mix, value[f"{name}.others"] / THOUSANDTHS
+        if capacity or mix:
+            costs[to] = Curve(*(value[f"{name}.{part}"] / unit for part, unit in _CURVE.items()))
     by_class = {label.class_: value[ns.of_class(label.class_)] for label in ns.service.labels}
     run, arrivals = status.variables["started"], value[f"{ns.prefix}arrivals"]
-    return Stats(run, arrivals, sent, frozenset(up), present, faults, by_class, capacities, costs, mixes)
+    return Stats(
+        run, arrivals, sent, frozenset(up), present, faults, by_class, capacities, costs, mixes, others
+    )
 
 
 def _fault(servers: list[ServerStatus]) -> str:
