@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import Annotated, Self, TypeVar
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
+from protocol.admission import MOST_SITES, Pass, Roll, Signed, Time, Voucher
 from protocol.codec import Refused
 from protocol.errors import InputError
 from protocol.keys import KeyPair
@@ -21,7 +22,6 @@ from protocol.runtime.settings import Address, Addresses
 T = TypeVar("T")
 
 MOST_CHOSEN = 64  # neighbours that one site may ask for
-MOST_SITES = 2_000  # that find their own links, in one network
 MAX_REQUEST_BYTES = 512 * 2**10
 
 _PREFIX = msgspec.msgpack.encode(("joining-1", None))[:-1]
@@ -35,23 +35,38 @@ class Message(Struct, frozen=True, kw_only=True, tag_field="type", tag=str.lower
 
 
 class Join(Message, frozen=True, kw_only=True):
-    """Sent on a connection that was made with a token's key: enrol `key` as `name`."""
+    """Sent on a connection that was made with a token's key: enrol `key` as `name`.
+
+    To a sealed network it is sent with the lobby's keys, and has a `proof`.
+    """
 
     name: Name
     key: Key
+    proof: Pass | UnsetType = UNSET
+
+
+class Amend(Message, frozen=True, kw_only=True):
+    """From the admission key's holder: take this roll's charter, if it has one, and give the whole roll."""
+
+    roll: Roll
 
 
 class Verdict(Message, frozen=True, kw_only=True):
     refusal: Annotated[str, Meta(max_length=1000)] | None = None
     try_again: bool = False
+    roll: Roll | UnsetType = UNSET
 
 
-class Card(Struct, frozen=True, kw_only=True):
-    """How to reach a site's proxy and know it. It has a second certificate while it renews the first."""
+class Card(Signed, frozen=True, kw_only=True):
+    """How to reach a site's proxy and know it. It has a second certificate while it renews the first.
+
+    It is dated and signed only in a sealed network.
+    """
 
     key: Key
     address: Address
     certificates: Annotated[tuple[Certificate, ...], Meta(max_length=2)]
+    made_at: Time = 0.0
 
 
 class Announce(Message, frozen=True, kw_only=True):
@@ -62,6 +77,7 @@ class Announce(Message, frozen=True, kw_only=True):
     open: bool  # sites that it has not chosen may choose it
     linked: Annotated[dict[Name, Key], Meta(max_length=MOST_SITES)]
     roster_mark: Annotated[str, Meta(max_length=32)]  # of the last roster that it was sent
+    roll_mark: Annotated[str, Meta(max_length=32)] | UnsetType = UNSET  # likewise, in a sealed network
 
 
 class Neighbours(Message, frozen=True, kw_only=True):
@@ -72,6 +88,8 @@ class Neighbours(Message, frozen=True, kw_only=True):
     removed: tuple[Name, ...]  # of the site's links, those that are members no more
     roster_mark: str
     roster: dict[Name, Address] | None  # the sites that may be chosen, unless the site has this mark
+    roll_mark: str | UnsetType = UNSET  # these two likewise, in a sealed network
+    roll: Roll | UnsetType = UNSET
 
 
 def is_joining(data: bytes) -> bool:
@@ -80,6 +98,11 @@ def is_joining(data: bytes) -> bool:
 
 def encode(message: Message) -> bytes:
     return _PREFIX + msgspec.msgpack.encode(message)
+
+
+def decode_from_guest(data: bytes) -> Join | Amend:
+    request: Join | Amend = decode(data[:MAX_REQUEST_BYTES], Join | Amend)  # type: ignore[arg-type]
+    return request
 
 
 def decode(data: bytes, kind: type[T]) -> T:
@@ -91,14 +114,19 @@ def decode(data: bytes, kind: type[T]) -> T:
 
 @dataclass(frozen=True)
 class Token:
-    """An invitation as its holder has it. The coordinator keeps only the public half of `keys`."""
+    """An invitation as its holder has it. The coordinator keeps only the public half of `keys`.
+
+    A sealed network's has a `voucher`, and its coordinator hears of it only when it is used.
+    """
 
     coordinators: tuple[str, ...]
     coordinator_key: bytes
     keys: KeyPair
+    voucher: Voucher | None = None
 
     def text(self) -> str:
-        body = msgspec.msgpack.encode((self.coordinators, self.coordinator_key, self.keys.secret))
+        vouched = [] if self.voucher is None else [self.voucher]
+        body = msgspec.msgpack.encode((self.coordinators, self.coordinator_key, self.keys.secret, *vouched))
         return _TOKEN_START + base64.urlsafe_b64encode(body + _checksum(body)).decode().rstrip("=")
 
     @classmethod
@@ -113,10 +141,17 @@ class Token:
             data = base64.urlsafe_b64decode(text.removeprefix(_TOKEN_START) + "==")
             if data[-4:] != _checksum(data[:-4]):
                 raise ValueError
-            addresses, key, secret = msgspec.msgpack.decode(data[:-4], type=tuple[Addresses, Key, Key])
+            told = msgspec.msgpack.decode(data[:-4], type=_Told)
         except (binascii.Error, ValueError, msgspec.DecodeError):
             raise InputError("the token is cut off or mistyped; copy the whole of it again") from None
-        return cls(addresses, key, KeyPair.of(secret))
+        return cls(told.coordinators, told.coordinator_key, KeyPair.of(told.secret), told.voucher)
+
+
+class _Told(Struct, array_like=True, forbid_unknown_fields=True):
+    coordinators: Addresses
+    coordinator_key: Key
+    secret: Key
+    voucher: Voucher | None = None
 
 
 def _checksum(body: bytes) -> bytes:

@@ -11,6 +11,7 @@ from coordinator.store.interface import Store
 from coordinator.store.settings import EtcdSettings
 from coordinator.timing import Timing
 from protocol.errors import InputError
+from protocol.keys import KeyText
 from protocol.runtime.settings import Address, Addresses, FileName, Http, Log, read_toml, settings_of
 
 CONFIG_FORMAT = 1
@@ -23,12 +24,18 @@ class CoordinatorConfig(Options, frozen=True, kw_only=True):
     listen: Address = f"0.0.0.0:{DEFAULT_PORT}"
     advertise: Address | Addresses | None = None  # where sites reach it, for their tokens
     secret_key_file: FileName = "coordinator.key"
+    admission_key: KeyText | None = None  # public. With it, a sealed network takes tokens
     enrolled_file: FileName = "enrolled.toml"
     state_file: FileName = "state.json"
     store: EtcdSettings | None = None
     timing: Timing = Timing()
     http: Http = Http()
     log: Log = Log()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.admission_key is not None and self.privacy != "sealed":
+            raise ValueError('admission_key is for a sealed network; add privacy = "sealed", or remove it')
 
     @property
     def options(self) -> Options:

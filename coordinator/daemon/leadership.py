@@ -47,6 +47,7 @@ class Leadership:
         self._knows_enrolled = asyncio.Event()
         self._shell: CoordinatorShell | None = None
         self._writer: Writer[State] | None = None
+        self._reception: Reception | None = None
         self._troubles: dict[str, str] = {}  # by what was being done
         self._logged: set[str] = set()  # since the store was last in order
         self.views = Views(self._machine(None), store.kind, lambda: self.trouble)
@@ -58,6 +59,8 @@ class Leadership:
 
     def reconfigure(self, config: CoordinatorConfig) -> None:
         self._config = config
+        if self._reception is not None:
+            self._reception.trust(config.admission_key)
         if self._shell is not None:
             self._shell.services.reconfigure(config.options, config.timing, now())
             self._shell.act()
@@ -124,7 +127,10 @@ class Leadership:
     def _take_office(self, state: State, term: AsyncExitStack) -> Services:
         machine = self._machine(state)
         self.views.begin_term(machine, self._replica)
-        reception = Reception(self._store, self._config.privacy, self.enrol)
+        self._reception = reception = Reception(
+            self._store, self._config.privacy, self._keys.public, self.enrol
+        )
+        reception.trust(self._config.admission_key)
         self._shell = shell = CoordinatorShell(
             machine, self._endpoint, self._keys, self._enrolled, self._report, reception=reception
         )
@@ -142,7 +148,7 @@ class Leadership:
         return shell.services
 
     def _leave_office(self) -> None:
-        self._shell = self._writer = None
+        self._shell = self._writer = self._reception = None
         self.views.end_term(self._machine(None))
 
     async def _stay_in_office(self, services: Services, confirmed_at: float) -> str:

@@ -4,8 +4,9 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Mapping
 
+from protocol.admission import MOST_SITES
 from protocol.codec import Refused
-from protocol.joining import MOST_SITES, Announce, Neighbours
+from protocol.joining import Announce, Neighbours
 
 FORGET_SECONDS = 600.0  # a site that has been silent for so long loses its links
 LEAST_PAUSE_SECONDS = 0.1  # between two announcements of a site

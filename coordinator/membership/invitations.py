@@ -2,8 +2,9 @@
 
 from typing import Literal
 
-from msgspec import Struct, structs
+from msgspec import UNSET, Struct, UnsetType, structs
 
+from protocol.admission import Roll
 from protocol.errors import InputError
 from protocol.keys import KeyText
 from protocol.runtime.stored import Stored
@@ -34,6 +35,7 @@ class Invitations(Stored, frozen=True, kw_only=True):
     """All of them. A change gives a new value, or raises InputError."""
 
     entries: tuple[Invitation, ...] = ()
+    roll: Roll | UnsetType = UNSET  # in their place, in a sealed network
 
     def with_new(self, new: Invitation, unix_time: float) -> "Invitations":
         kept = [each for each in self.entries if unix_time < each.expires + KEPT_SECONDS]

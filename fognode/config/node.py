@@ -82,6 +82,7 @@ class NodeConfig(Site, frozen=True, kw_only=True):
     privacy: Privacy = "standard"
     metric: Literal["diagonal", "coupled"] = "diagonal"  # the most revealing that it answers when sealed
     discreet: bool = False
+    admission_key: KeyText | None = None  # with it, the keys of the sites that it admits are pinned
     on_sleep: Command | None = None
     on_wake: Command | None = None
     health_url: Url | None = None
@@ -125,10 +126,14 @@ class NodeConfig(Site, frozen=True, kw_only=True):
             raise ValueError('proxy.mode is "observe", which sends every request to proxy.service; give one')
         if self.discovery and not (self.proxy and self.proxy.peer_listen):
             raise ValueError("[discovery] links this site's proxy to others; give peer_listen in [proxy]")
-        if self.discovery and self.privacy == "sealed":
+        pins_by_hand = self.privacy == "sealed" and self.admission_key is None
+        if self.discovery and pins_by_hand:
             raise ValueError(
-                "[discovery] trusts the coordinator, and a sealed site must not; state its links"
+                "[discovery] with no admission_key trusts the coordinator, and a sealed site must not; "
+                "join with a sealed network's token, or state its links"
             )
+        if self.admission_key and not (self.discovery and self.privacy == "sealed"):
+            raise ValueError('admission_key needs privacy = "sealed" and a [discovery] table; add them')
         if len(self.links) > MAX_NODES:
             raise ValueError(f"links has more than {MAX_NODES:,} entries")
         listed = Counter(link.node for link in self.links)
@@ -149,7 +154,7 @@ class NodeConfig(Site, frozen=True, kw_only=True):
                 and link.direction != "out"
             ):
                 raise ValueError(f"{where} may send work here; give peer_listen in [proxy]")
-            if link.public_key is None and self.privacy == "sealed":
+            if link.public_key is None and pins_by_hand:
                 raise ValueError(f"{where} has no public_key, which sealed privacy needs; ask its operator")
         self._check_mask_peers()
 
@@ -161,7 +166,7 @@ class NodeConfig(Site, frozen=True, kw_only=True):
             twice = "is this node itself, or is listed here or in links already; list each node once"
             if fault := name_fault(peer.node) or (listed[peer.node] > 1 and twice):
                 raise ValueError(f"in mask_peers, node {peer.node[:80]!r} {fault}")
-        if self.privacy == "sealed" and len(listed) - 1 < self.min_mask_peers:
+        if self.privacy == "sealed" and not self.admission_key and len(listed) - 1 < self.min_mask_peers:
             raise ValueError(
                 f"min_mask_peers is {self.min_mask_peers}, and links and mask_peers name {len(listed) - 1} "
                 "to hide this node's figures among; add to mask_peers, or lower it"

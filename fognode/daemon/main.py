@@ -47,7 +47,7 @@ class NodeDaemon:
     async def start(self, stack: AsyncExitStack) -> None:
         if self._file.node.discovery is not None:
             self._discovering = Discovering(
-                self._file.node, self._file.path, self._uplink.keys.public, self._relink
+                self._file.node, self._file.path, self._uplink.keys, self._relink
             )
         config, changed = self._with_links(self._file), asyncio.Event()
         node, remember = config.node, partial(remember_hold, config.state_file)

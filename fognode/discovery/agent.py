@@ -4,11 +4,11 @@ import asyncio
 import logging
 import ssl
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import AsyncExitStack
 from pathlib import Path
 
-from msgspec import structs
+from msgspec import UNSET, structs
 
 from fognode.config.addresses import parse_address
 from fognode.config.configuration import Configuration, resolve
@@ -17,12 +17,14 @@ from fognode.config.proxy import TlsTable
 from fognode.connection.shell import NodeShell
 from fognode.discovery.addresses import reached_at, round_trip_ms
 from fognode.discovery.folder import Folder, Found
+from fognode.discovery.members import RENEWAL_SECONDS, Members
 from fognode.discovery.nearest import Nearest
 from fognode.haproxy.runtime.workers import shut_out
 from fognode.telemetry.log import DedupLogger
 from protocol.codec import Refused
 from protocol.errors import FogwardError, InputError
 from protocol.joining import MOST_CHOSEN, Announce, Card, Neighbours, decode, encode
+from protocol.keys import KeyPair
 from protocol.names import name_fault
 from protocol.runtime.tasks import off_loop, run_in_background
 from protocol.runtime.timer import now
@@ -31,6 +33,7 @@ log = logging.getLogger("fognode")
 
 ANNOUNCE_SECONDS = 1.0
 PROBES_AT_ONCE = 16
+MOST_LOGGED = 20  # refusals from one roll
 LOOK_SECONDS = 10.0  # between looks at this host's address, and at the age of its certificate
 RENEWAL_ANSWERS = 15  # from a coordinator that is handing the next certificate round, before it is used
 
@@ -40,37 +43,44 @@ def with_found_links(config: Configuration) -> Configuration:
     if config.node.discovery is None:
         return config
     folder = Folder(config.state_file)
-    return resolve(_applied(config.node, folder, folder.open(time.time()).cards), config.path)
+    cards, members = folder.open(time.time()).cards, folder.members(config.node.admission_key)
+    return resolve(_applied(config.node, folder, cards, members), config.path)
 
 
-def _applied(config: NodeConfig, folder: Folder, cards: Mapping[str, Card]) -> NodeConfig:
+def _applied(
+    config: NodeConfig, folder: Folder, cards: Mapping[str, Card], members: Members | None
+) -> NodeConfig:
     """What the operator has stated wins."""
     assert config.proxy is not None
     tls = config.proxy.tls or TlsTable(str(folder.certificate), str(folder.trusted))
     links = config.links or tuple(Link(node=name, address=card.address) for name, card in cards.items())
-    return structs.replace(config, links=links, proxy=structs.replace(config.proxy, tls=tls))
+    config = structs.replace(config, links=links, proxy=structs.replace(config.proxy, tls=tls))
+    return config if members is None else members.pinned(config)
 
 
 class Discovering:
-    """`on_change` is called when `applied` has changed."""
+    """`on_change` is called when `applied` has changed. A sealed site has `members`."""
 
-    def __init__(self, config: NodeConfig, path: Path, key: bytes, on_change: Callable[[], None]) -> None:
+    def __init__(self, config: NodeConfig, path: Path, keys: KeyPair, on_change: Callable[[], None]) -> None:
         self.config = config  # as stated
-        self._path, self._key, self._on_change = path, key, on_change
+        self._path, self._keys, self._on_change = path, keys, on_change
         self._folder = Folder(path.parent / config.state_file)
         assert config.proxy is not None
         self._proxy_directory = (path.parent / config.proxy.directory).absolute()
         self._found = self._folder.open(time.time())
+        self.members = self._folder.members(config.admission_key)
+        self._made_at = {name: card.made_at for name, card in self._found.cards.items()}  # of the latest seen
         self._nearest = Nearest(config.id, self._found.chosen, now())
         self._card: Card | None = None
         self._looked: tuple[NodeConfig, float] | None = None
         self._answer: Neighbours | None = None
         self._answered = asyncio.Event()
-        self._roster_mark, self._renewal_answers = "", 0
+        self._roster: Mapping[str, str] = {}
+        self._roster_mark, self._roll_mark, self._renewal_answers = "", "", 0
         self._logger = DedupLogger()
 
     def applied(self, config: NodeConfig) -> NodeConfig:
-        return _applied(config, self._folder, self._found.cards)
+        return _applied(config, self._folder, self._found.cards, self.members)
 
     def start(self, stack: AsyncExitStack, shell: NodeShell) -> None:
         shell.on_neighbours = self._receive
@@ -99,6 +109,7 @@ class Discovering:
                     open=not stated,
                     linked={name: card.key for name, card in self._found.cards.items()},
                     roster_mark=self._roster_mark,
+                    roll_mark=UNSET if self.members is None else self._roll_mark,
                 )
                 shell.announce(encode(announce))
             await asyncio.sleep(ANNOUNCE_SECONDS)
@@ -120,11 +131,18 @@ class Discovering:
         elif self._renewal_answers >= RENEWAL_ANSWERS or not certificates[0].is_valid(time.time()):
             self._folder.renew()  # the old one is announced a little longer, while the proxy changes over
             log.info("renewed this site's certificate")
-        return Card(
-            key=self._key,
+        card = Card(
+            key=self._keys.public,
             address=advertised(config),
             certificates=tuple(each.der for each in certificates),
         )
+        if self.members is None:
+            return card
+        last = self._card or card
+        again = structs.replace(card, made_at=last.made_at).signed(self._keys)
+        if again == last and time.time() < last.made_at + RENEWAL_SECONDS:
+            return last
+        return structs.replace(card, made_at=max(time.time(), last.made_at + 1e-3)).signed(self._keys)
 
     async def _keep_probing(self) -> None:
         while True:
@@ -149,38 +167,73 @@ class Discovering:
 
     async def _follow(self, answer: Neighbours) -> None:
         self._renewal_answers += self._card is not None and len(self._card.certificates) > 1
-        self._nearest.drop(answer.removed)
+        held, has_changed = self._found.cards, await self._follow_roll(answer)
+        members, gone = self.members, set(answer.removed)
+        gone.update(name for name, card in held.items() if members and not members.has(name, card))
+        self._nearest.drop(gone)
         if answer.roster is not None:
-            self._roster_mark = answer.roster_mark
-            self._nearest.set_roster(answer.roster)
-        held = self._found.cards
-        cards = {name: held[name] for name in answer.awaited if name in held}
+            self._roster_mark, self._roster = answer.roster_mark, answer.roster
+        if answer.roster is not None or has_changed:
+            admitted = members.roll.passes if members else self._roster
+            self._nearest.set_roster({name: at for name, at in self._roster.items() if name in admitted})
+        # A sealed site keeps the card that it has, in place of a false one.
+        kept = (*answer.awaited, *(answer.cards if members else ()))
+        cards = {name: held[name] for name in kept if name in held and name not in gone}
         cards |= {name: card for name, card in answer.cards.items() if self._is_usable(name, card)}
         found = Found(
             format=self._found.format, cards=dict(sorted(cards.items())), chosen=self._nearest.chosen
         )
-        if found == self._found:
-            return
-        if removed := [der for name in answer.removed if name in held for der in held[name].certificates]:
+        if (found != self._found and await self._keep(found, gone)) or has_changed:
+            self._on_change()
+
+    async def _keep(self, found: Found, gone: Collection[str]) -> bool:
+        """Says whether the links have changed."""
+        held = self._found.cards
+        if removed := [der for name in gone if name in held for der in held[name].certificates]:
             await shut_out(self._proxy_directory, removed)
         try:
             await off_loop(self._folder.save, found)
         except (OSError, FogwardError) as error:
             self._logger.tell("save", logging.ERROR, f"the neighbours stay as they were: {error}")
-            return
+            return False
         self._logger.forget("save")
         self._found = found
         if found.cards != held:
             self._logger.tell(
                 "links", logging.INFO, f"linked to {', '.join(map(repr, found.cards)) or 'no site'}"
             )
-            self._on_change()
+        return found.cards != held
+
+    async def _follow_roll(self, answer: Neighbours) -> bool:
+        """Says whether the members have changed."""
+        if self.members is None or self.config.admission_key is None:
+            return False
+        if (before := self.members.under(self.config.admission_key)) is not self.members:
+            self.members, self._roll_mark = before, ""
+        if not answer.roll_mark or (answer.roll is UNSET and answer.roll_mark != self._roll_mark):
+            return False
+        members, refusals = before.taking(answer.roll or None, time.time())
+        for line in refusals[:MOST_LOGGED]:
+            log.error("%s", line)
+        self.members, self._roll_mark = members, answer.roll_mark
+        if members.roll == before.roll:
+            return False
+        try:
+            await off_loop(self._folder.save_members, members)
+        except FogwardError as error:
+            log.error("the members are not stored: %s", error)
+        return True
 
     def _is_usable(self, name: str, card: Card) -> bool:
         """One site's bad card must not keep the proxy from taking the others'."""
-        if self._found.cards.get(name) == card:
+        members = self.members
+        if self._found.cards.get(name) == card and (members is None or members.has(name, card)):
             return True
         try:
+            if members and (
+                fault := members.card_fault(name, card, self._made_at.get(name, 0.0), time.time())
+            ):
+                raise InputError(fault)
             if name == self.config.id or name_fault(name):
                 raise InputError("that cannot be a neighbour's id")
             for der in card.certificates:
@@ -189,6 +242,7 @@ class Discovering:
         except (ValueError, ssl.SSLError) as error:
             self._logger.tell(("card", name), logging.WARNING, f"cannot link to {name!r}: {error}")
             return False
+        self._made_at[name] = card.made_at
         return True
 
 

@@ -8,6 +8,7 @@ import ssl
 from pathlib import Path
 
 from fognode.discovery.certificates import Certificate, make_pem, read_pem
+from fognode.discovery.members import MEMBERS_FORMAT, Members
 from protocol.errors import InputError
 from protocol.joining import Card
 from protocol.runtime.files import write_atomically
@@ -28,6 +29,7 @@ class Folder:
         self.path = state_file.absolute().with_name("discovery")
         self.certificate, self.trusted = self.path / "site.pem", self.path / "trusted.pem"
         self._next, self._found = self.path / "next.pem", self.path / "neighbours.json"
+        self._members = self.path / "members.json"
 
     def open(self, unix_time: float) -> Found:
         """Make whatever is missing. The node and its proxy may both be doing so."""
@@ -48,6 +50,16 @@ class Folder:
     def save(self, found: Found) -> None:
         write_stored(self._found, found)
         self._trust(found)
+
+    def members(self, admission_key: str | None) -> Members | None:
+        """None for a site that has no admission key."""
+        if admission_key is None:
+            return None
+        stored = read_stored(self._members, Members, MEMBERS_FORMAT, "the site then checks them all again")
+        return (stored or Members(format=MEMBERS_FORMAT, admission_key=admission_key)).under(admission_key)
+
+    def save_members(self, members: Members) -> None:
+        write_stored(self._members, members)
 
     def certificates(self, unix_time: float) -> list[Certificate]:
         """The one in use, and once that is ageing, the one that will follow it."""

@@ -25,6 +25,7 @@ COMMANDS = {
     "keygen": "membership:keygen",
     "enrol": "membership:enrol",
     "revoke": "membership:revoke",
+    "rekey": "membership:rekey",
     "status": "status:status",
     "energy": "energy:energy",
     "simulate": "simulate:simulate",

@@ -1,13 +1,12 @@
 """`fogward invite` and `fogward join`."""
 
 import asyncio
-import logging
 import os
 import re
 import shlex
 import sys
 import time
-from contextlib import aclosing, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,13 @@ _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
 
 
 @click.command(short_help="Make a token with which a new site can join.")
-@click.option("--config", required=True, metavar="FILE", type=_PATH, help="coordinator.toml.")
+@click.option(
+    "--config",
+    required=True,
+    metavar="FILE",
+    type=_PATH,
+    help="coordinator.toml; or if sealed, admission.toml.",
+)
 @click.option(
     "--uses", type=click.IntRange(1, 100_000), default=1, show_default=True, help="Sites that may join."
 )
@@ -57,18 +62,23 @@ def invite(
     Examples:
       fogward invite --config fog/coordinator/coordinator.toml
       fogward invite --config fog/coordinator/coordinator.toml --uses 10 --expires 1d
+      fogward invite --config fog/admission/admission.toml
     """
     from fognode.config.addresses import parse_address
-    from fogward.provisioning import joining
+    from fogward.provisioning import admission, joining
     from protocol.runtime.settings import is_loopback, split_address
 
     if listing or revoke is not None:
-        asyncio.run(_list_tokens(config, revoke, json_target))
+        _list_tokens(config, revoke, json_target)
         return
     if len(addresses) > 16:
         raise InputError("--address is given more than 16 times; give one name that has all the addresses")
     places = [str(parse_address(address, "--address")) for address in addresses]
-    token, made = asyncio.run(joining.invite(config, uses, _seconds(expires), places))
+    if admission.is_admission(config):
+        with admission.holding(config) as holder:
+            token, made = holder.invite(uses, _seconds(expires), places)
+    else:
+        token, made = asyncio.run(joining.invite(config, uses, _seconds(expires), places))
     result = {"format": 1, "token": token.text(), "id": made.id, "uses": uses, "expires": made.expires}
     if json_target not in (None, "-"):
         os.umask(0o077)
@@ -83,13 +93,15 @@ def invite(
         )
 
 
-async def _list_tokens(config: Path, revoke: str | None, json_target: str | None) -> None:
-    from coordinator.daemon.config import open_store, read_config
+def _list_tokens(config: Path, revoke: str | None, json_target: str | None) -> None:
+    from fogward.provisioning import admission, joining
 
-    async with aclosing(open_store(read_config(config), config.parent)) as store:
-        if revoke is not None:
-            await store.edit_invitations(lambda known: known.with_revoked(revoke))
-        entries = (await store.read_invitations()).entries
+    if admission.is_admission(config):
+        with admission.holding(config) as holder:
+            entries = holder.tokens(revoke)
+        warn(holder.refusals)
+    else:
+        entries = asyncio.run(joining.tokens(config, revoke))
     rows = [
         {
             "id": one.id,
@@ -156,6 +168,12 @@ def _date(unix_time: float) -> str:
 @click.option("--on-sleep", metavar="COMMAND", help="Powers the server down. In quotes; no shell runs it.")
 @click.option("--on-wake", metavar="COMMAND", help="Powers it up again. With both, the server may sleep.")
 @click.option("--cloud-j", type=float, metavar="JOULES", help="The energy of one request in the cloud.")
+@click.option(
+    "--metric",
+    type=click.Choice(["diagonal", "coupled"]),
+    help="In a sealed network, coupled allows quicker plans. Choose it only if the coordinator owns no site.",
+)
+@click.option("--no-served-by", is_flag=True, help="Do not tell users which site served them.")
 @json_option
 def join(
     token: str | None,
@@ -175,6 +193,8 @@ def join(
     on_sleep: str | None,
     on_wake: str | None,
     cloud_j: float | None,
+    metric: str | None,
+    no_served_by: bool,
     json_target: str | None,
 ) -> None:
     """Make a key in DIR, enrol it with the coordinator that made TOKEN, and write DIR/node.toml.
@@ -207,13 +227,15 @@ def join(
     }
     tables: dict[str, dict[str, Any]] = {
         "proxy": {key: value or None for key, value in proxy.items()}
-        | {"cloud": cloud, "protocol": protocol, "health_path": health_path, "deadline_ms": deadline_ms},
+        | {"cloud": cloud, "protocol": protocol, "health_path": health_path, "deadline_ms": deadline_ms}
+        | {"served_by": False if no_served_by else None},
         "discovery": {"advertise": advertise},
     }
     if http_listen:
         tables["http"] = {"listen": http_listen}
-    logging.getLogger("fognode").disabled = True  # its news of the connection is meant for a daemon's log
-    settings = joining.site_settings(invitation, socket.gethostname() if name is None else name, tables)
+    settings = joining.site_settings(
+        invitation, socket.gethostname() if name is None else name, tables, metric
+    )
     settings |= energy.energy_settings(power_meter, on_sleep, on_wake, cloud_j)
     config, watts = joining.join(invitation, folder, settings)
     address = None
@@ -237,6 +259,10 @@ def join(
         console.out(
             f"Joined as {config.id!r}. Users come to {listen}, and neighbours to {address or peer_listen}."
         )
+        if config.admission_key is not None:
+            console.out(
+                f"The network is sealed, and its admission key starts with {config.admission_key[:16]}."
+            )
         if watts is not None:
             console.out(f"The meter reads {watts:,.1f} W.")
         if energy.may_hold_password(settings):

@@ -1,4 +1,4 @@
-"""`fogward init`, `keygen`, `enrol` and `revoke`."""
+"""`fogward init`, `keygen`, `enrol`, `revoke` and `rekey`."""
 
 import re
 import shlex
@@ -14,6 +14,7 @@ from protocol.errors import InputError
 
 if TYPE_CHECKING:
     from coordinator.solver.options import Options
+    from fogward.provisioning.joining import Founded
     from protocol.messages import Privacy
 
 _PATH = click.Path(path_type=Path)
@@ -80,11 +81,13 @@ def init(
     \b
     Examples:
       fogward init --empty fog --host coordinator.example.net
+      fogward init --empty fog --privacy sealed
       fogward init my-city cluster --host coordinator.example.net
     """
     from coordinator.solver.options import Options
     from fogward.planning.profiles import check_metric
     from fogward.provisioning.folders import provision
+    from fogward.provisioning.joining import found_network
     from fogward.scenario.reader import load_scenario
     from protocol.runtime.validation import validated
     from protocol.sums import FEWEST_PEERS
@@ -98,9 +101,18 @@ def init(
     if port == http_port:
         raise InputError(f"--port and --http-port are both {port}; give two different ports")
     if empty:
-        if folder is not None or privacy != "standard" or peer_address or measured:
-            raise InputError("--empty takes one DIR, and no SCENARIO, --privacy, --peer-address or --measure")
-        _init_empty(scenario_folder, host, port, http_port, solving, force, json_target)
+        if folder is not None or peer_address or measured:
+            raise InputError("--empty takes one DIR, and no SCENARIO, --peer-address or --measure")
+        founded = found_network(
+            scenario_folder,
+            host=host,
+            port=port,
+            http_port=http_port,
+            solving=solving,
+            privacy=privacy,
+            force=force,
+        )
+        _report_founded(founded, options, host, json_target)
         return
     if folder is None:
         raise InputError("give a SCENARIO and a DIR; or for a network that sites will join, --empty DIR")
@@ -158,30 +170,26 @@ def _what_it_learns(options: "Options") -> str:
     return f"{told}."
 
 
-def _init_empty(
-    folder: Path,
-    host: str,
-    port: int,
-    http_port: int,
-    solving: dict[str, float | str],
-    force: bool,
-    json_target: str | None,
-) -> None:
-    from fogward.provisioning.joining import found_network
-
-    had_key = (folder / "coordinator/coordinator.key").exists()
-    file = str(found_network(folder, host=host, port=port, http_port=http_port, solving=solving, force=force))
+def _report_founded(founded: "Founded", options: "Options", host: str, json_target: str | None) -> None:
+    file, admission = founded.coordinator_config, founded.admission_config
+    folder = file.parents[1]
 
     def show(console: Console) -> None:
         console.out(
             f"Wrote a coordinator with no sites to {folder}. Start it, and make a token for each site:"
         )
-        console.out(f"  fogward coordinator --config {shlex.quote(file)}")
-        console.out(f"  fogward invite --config {shlex.quote(file)}")
+        console.out(f"  fogward coordinator --config {shlex.quote(str(file))}")
+        console.out(f"  fogward invite --config {shlex.quote(str(admission or file))}")
+        console.out(_what_it_learns(options))
+        if admission is not None:
+            console.out(f"{admission.parent} decides who may join. Keep it away from the coordinator's host.")
+        if admission is not None and options.metric == "coupled":
+            console.out("The coupled metric is used only if every site joins with --metric coupled.")
         if host == "127.0.0.1":
             console.out("Sites will dial 127.0.0.1. For other hosts, run this again with --host and --force.")
 
-    deliver({"format": 1, "coordinator": file, "nodes": {}, "new_keys": int(not had_key)}, json_target, show)
+    result = {"format": 1, "coordinator": str(file), "nodes": {}, "new_keys": founded.new_keys}
+    deliver(result | ({"admission": str(admission)} if admission else {}), json_target, show)
 
 
 @click.command(short_help="Make a key for a node or a coordinator.")
@@ -236,21 +244,68 @@ def enrol(name: str, public_key: str, config: Path, replace: bool, json_target: 
 
 @click.command(short_help="Shut a node out.")
 @click.argument("name")
-@_config_option
+@click.option(
+    "--config",
+    required=True,
+    metavar="FILE",
+    type=_PATH,
+    help="coordinator.toml; or if sealed, admission.toml.",
+)
 @json_option
 def revoke(name: str, config: Path, json_target: str | None) -> None:
     """Withdraw the key of NAME. A running coordinator drops the node within a second, and plans again.
+
+    With admission.toml, every site of a sealed network refuses it too, whatever the coordinator says later.
 
     \b
     Example:
       fogward revoke --config coordinator.toml docks
     """
+    from coordinator.daemon.config import read_config
+    from fogward.provisioning.admission import holding, is_admission
+
+    if is_admission(config):
+        with holding(config) as holder:
+            holder.remove(name)
+        warn(holder.refusals)
+        _report("Revoked", name, len(holder.members), json_target)
+        return
 
     def remove(enrolled: dict[str, bytes]) -> None:
         if enrolled.pop(name, None) is None:
             raise InputError(f"{name!r} is not enrolled; `fogward status` gives the names")
 
     _report("Revoked", name, _edit_enrolled(config, remove), json_target)
+    if read_config(config).admission_key is not None:
+        warn(["it is still a member, and keeps its id, until it is revoked with --config admission.toml"])
+
+
+@click.command(short_help="Replace a sealed network's admission key.")
+@click.option("--config", required=True, metavar="FILE", type=_PATH, help="admission.toml.")
+@json_option
+def rekey(config: Path, json_target: str | None) -> None:
+    """Make a new admission key. The sites that have joined stay, and all earlier tokens are void.
+
+    The old key signs the new one, so that sites follow by themselves. If it is lost, the coordinator and
+    each site are given the new one by hand.
+
+    \b
+    Example:
+      fogward rekey --config fog/admission/admission.toml
+    """
+    from fogward.provisioning.admission import holding
+
+    with holding(config) as holder:
+        key, is_vouched = holder.replace_key()
+    warn(holder.refusals)
+
+    def show(console: Console) -> None:
+        console.out(f"The admission key is now {key.hex()}, and earlier tokens are void.")
+        console.out(f"It keeps these members; revoke any that you do not know: {', '.join(holder.members)}")
+        if not is_vouched:
+            console.out("Each site takes new members once its node.toml has that admission_key, and SIGHUP.")
+
+    deliver({"format": 1, "admission_key": key.hex(), "members": holder.members}, json_target, show)
 
 
 def _edit_enrolled(config: Path, change: Callable[[dict[str, bytes]], None]) -> int:

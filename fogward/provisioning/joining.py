@@ -2,17 +2,15 @@
 
 import asyncio
 import contextlib
-import math
 import re
 import socket
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import aclosing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomli_w
-import zmq
 
 from coordinator.daemon.config import CONFIG_FORMAT as COORDINATOR_FORMAT
 from coordinator.daemon.config import CoordinatorConfig, open_store, read_config
@@ -22,30 +20,26 @@ from fognode.config.addresses import Address
 from fognode.config.configuration import resolve
 from fognode.config.node import CONFIG_FORMAT as NODE_FORMAT
 from fognode.config.node import NodeConfig
-from fognode.connection.uplink import Connections, Uplink
 from fognode.haproxy.runtime.preflight import check_ports
 from fognode.health.probes import misfits
+from fogward.provisioning.admission import admission_text
+from fogward.provisioning.asking import Unanswered, ask_coordinator
 from fogward.provisioning.energy import may_hold_password, try_meter
-from protocol.codec import Refused
+from protocol.admission import Pass, lobby_keys, signer_of
 from protocol.errors import FogwardError, InputError
-from protocol.joining import Join, Token, Verdict, decode, encode
+from protocol.joining import Join, Token
 from protocol.keys import KeyPair
+from protocol.messages import Privacy
 from protocol.runtime.files import write_atomically
-from protocol.runtime.settings import is_loopback, split_address
+from protocol.runtime.settings import is_loopback, read_toml, split_address
 from protocol.runtime.validation import validated
-
-ANSWER_SECONDS = 15.0  # longer than a failover
-REFUSED_SECONDS = 3.0  # from the first refusal. A new token, or a new leader's tokens, are read in a second
-ASK_SECONDS = 1.0
-
-_SILENCES = {
-    "key_not_enrolled": "the coordinator at {} does not know the token; make another with `fogward invite`",
-    "wrong_server_key": "the token is another network's: the coordinator at {} has a different key",
-}
+from protocol.sums import FEWEST_PEERS
 
 
-class Unanswered(FogwardError):
-    """The coordinator was asked, and may have enrolled the site."""
+class Founded(NamedTuple):
+    coordinator_config: Path
+    admission_config: Path | None
+    new_keys: int
 
 
 def found_network(
@@ -55,28 +49,44 @@ def found_network(
     port: int,
     http_port: int,
     solving: Mapping[str, float | str] | None = None,
+    privacy: Privacy = "standard",
     force: bool = False,
-) -> Path:
-    """Write a coordinator with no sites, keeping any key and any enrolled sites. Gives its settings' file."""
+) -> Founded:
+    """Write a coordinator with no sites, and if sealed an admission key. Keys and enrolled sites are kept."""
     hub, address = folder / "coordinator", str(Address(host, port))
     listen = address if is_loopback(host) else f"[::]:{port}" if ":" in host else f"0.0.0.0:{port}"
     settings = {"format": COORDINATOR_FORMAT, "listen": listen, "advertise": address, **(solving or {})}
-    file, text = (
-        hub / "coordinator.toml",
-        tomli_w.dumps(settings | {"http": {"listen": f"127.0.0.1:{http_port}"}}),
-    )
-    if file.exists() and file.read_bytes() != text.encode() and not force:
-        raise InputError(
-            f"{file} exists and differs from what init would write; "
-            "choose another folder, or add --force to replace the settings and keep the key"
-        )
-    hub.mkdir(parents=True, exist_ok=True)
-    with contextlib.suppress(FileExistsError):
-        KeyPair.generate().write(hub / "coordinator.key")
+    file, admission_file = hub / "coordinator.toml", folder / "admission/admission.toml"
+    key_files = [
+        hub / "coordinator.key",
+        *[admission_file.with_name("admission.key")] * (privacy == "sealed"),
+    ]
+    new = {path: KeyPair.generate() for path in key_files if not path.exists()}
+    own, *admitting = (new.get(path) or KeyPair.read(path) for path in key_files)
+    texts = {}
+    for keys in admitting:
+        if key_files[1] in new and file.exists() and "admission_key" in read_toml(file, COORDINATOR_FORMAT):
+            raise InputError(
+                f"{file} has an admission key, which is not in {admission_file.parent}; edit that file in "
+                "place of running init, or if the key is lost, see `fogward rekey --help`"
+            )
+        settings |= {"privacy": privacy, "admission_key": signer_of(keys).hex()}
+        texts[admission_file] = admission_text(address, own.public, signer_of(keys))
+    texts[file] = tomli_w.dumps(settings | {"http": {"listen": f"127.0.0.1:{http_port}"}})
+    for path, text in texts.items():
+        if path.exists() and path.read_bytes() != text.encode() and not force:
+            raise InputError(
+                f"{path} exists and differs from what init would write; "
+                "choose another folder, or add --force to replace the settings and keep the key"
+            )
+    for path, keys in new.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        keys.write(path)
     with contextlib.suppress(FileExistsError):
         write_atomically(hub / "enrolled.toml", enrolled_text({}), replace=False)
-    write_atomically(file, text)
-    return file
+    for path, text in texts.items():
+        write_atomically(path, text)
+    return Founded(file, admission_file if admitting else None, len(new))
 
 
 async def invite(
@@ -84,17 +94,32 @@ async def invite(
 ) -> tuple[Token, Invitation]:
     """Make a token for the coordinator whose settings are at `path`, which need not be running."""
     config = read_config(path)
-    if config.privacy == "sealed":
-        raise InputError(
-            "a sealed network takes no tokens, as its sites must not trust the coordinator for each other's "
-            "keys; add a site with `fogward enrol`"
-        )
+    _check_may_invite(config)
     public = KeyPair.read(path.parent / config.secret_key_file).public
     token = Token(tuple(addresses) or _addresses_of(config), public, KeyPair.generate())
     invitation = Invitation(key=token.keys.public.hex(), expires=time.time() + seconds, uses=uses)
     async with aclosing(open_store(config, path.parent)) as store:
         await store.edit_invitations(lambda known: known.with_new(invitation, time.time()))
     return token, invitation
+
+
+async def tokens(path: Path, revoke: str | None) -> list[Invitation]:
+    config = read_config(path)
+    if config.admission_key is not None:
+        _check_may_invite(config)
+    async with aclosing(open_store(config, path.parent)) as store:
+        if revoke is not None:
+            await store.edit_invitations(lambda known: known.with_revoked(revoke))
+        return list((await store.read_invitations()).entries)
+
+
+def _check_may_invite(config: CoordinatorConfig) -> None:
+    if config.privacy == "sealed":
+        way = "use --config admission.toml" if config.admission_key else "add a site with `fogward enrol`"
+        raise InputError(
+            "a sealed network's coordinator cannot invite, as its sites must not trust it for each other's "
+            f"keys; {way}"
+        )
 
 
 def _addresses_of(config: CoordinatorConfig) -> tuple[str, ...]:
@@ -104,13 +129,22 @@ def _addresses_of(config: CoordinatorConfig) -> tuple[str, ...]:
     return (f"{socket.gethostname()}:{port}" if host in ("0.0.0.0", "::") else config.listen,)
 
 
-def site_settings(token: Token, name: str, tables: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+def site_settings(
+    token: Token, name: str, tables: Mapping[str, Mapping[str, Any]], metric: str | None = None
+) -> dict[str, Any]:
     """What goes in node.toml. A value that is None is left out."""
     first, *others = token.coordinators
+    sealing: dict[str, Any] = {}
+    if token.voucher is not None:
+        sealing = {"privacy": "sealed", "admission_key": token.voucher.issuer.hex()}
+        sealing |= {"min_mask_peers": FEWEST_PEERS, "discreet": True} | ({"metric": metric} if metric else {})
+    elif metric is not None:
+        raise InputError("--metric is for a sealed network, and this token's is not; leave it out")
     return {
         "id": name,
         "coordinator": token.coordinators if others else first,
         "coordinator_key": token.coordinator_key.hex(),
+        **sealing,
     } | {
         title: {key: value for key, value in table.items() if value is not None}
         for title, table in tables.items()
@@ -143,7 +177,7 @@ def join(token: Token, folder: Path, settings: dict[str, Any]) -> tuple[NodeConf
         watts = None if meter is None else asyncio.run(try_meter(meter, folder))
         if not key_file.exists():
             KeyPair.generate().write(key_file)
-        asyncio.run(_enrol(token, Join(name=config.id, key=KeyPair.read(key_file).public)))
+        asyncio.run(_enrol(token, config.id, KeyPair.read(key_file)))
     except Unanswered:
         raise  # the key stays, so that the same command can finish the work
     except (FogwardError, OSError):
@@ -170,40 +204,11 @@ def misgivings(config: NodeConfig, file: Path) -> list[str]:
     return found
 
 
-async def _enrol(token: Token, request: Join) -> None:
-    """Ask until there is a verdict. Asking twice does no harm, and only the leader answers."""
-    loop, answers = asyncio.get_running_loop(), asyncio.Queue[bytes]()
-    started, asked, delay, refused_at = loop.time(), False, "", math.inf
-    where = ", ".join(token.coordinators)
-
-    def ask() -> None:
-        nonlocal asked
-        asked |= connections.send_to_all(encode(request))
-
-    first, *others = (f"tcp://{address}" for address in token.coordinators)
-    uplink = Uplink(first, token.coordinator_key, token.keys, tuple(others))
-    with zmq.Context() as context:
-        connections = Connections(context, uplink, answers.put_nowait, ask)
-        with contextlib.closing(connections):
-            while loop.time() < started + ANSWER_SECONDS:
-                try:
-                    verdict = decode(await asyncio.wait_for(answers.get(), ASK_SECONDS), Verdict)
-                except (TimeoutError, Refused):
-                    silence = _SILENCES.get(connections.contact or "")
-                    refused_at = min(refused_at, loop.time()) if silence else refused_at
-                    if silence and not asked and loop.time() > refused_at + REFUSED_SECONDS:
-                        raise InputError(silence.format(where)) from None
-                    ask()
-                    connections.renew_if_silent(3 * ASK_SECONDS)
-                    continue
-                if verdict.refusal is None:
-                    return
-                if not verdict.try_again:
-                    raise InputError(verdict.refusal)
-                delay = verdict.refusal
-    if asked:
-        raise Unanswered(f"{delay or f'the coordinator at {where} gave no answer'}; run this command again")
-    raise FogwardError(
-        f"no coordinator answers at {where}; start it with `fogward coordinator`, and check that this host "
-        "can reach that port. The token is still good"
-    )
+async def _enrol(token: Token, name: str, keys: KeyPair) -> None:
+    """A sealed network's coordinator never sees the token's secret, only what that signs."""
+    request, guest = Join(name=name, key=keys.public), token.keys
+    if token.voucher is not None:
+        proof = Pass(name=name, key=keys.public, signer=signer_of(keys), voucher=token.voucher)
+        request = Join(name=name, key=keys.public, proof=proof.signed(token.keys))
+        guest = lobby_keys(token.coordinator_key)
+    await ask_coordinator(token.coordinators, token.coordinator_key, guest, request)

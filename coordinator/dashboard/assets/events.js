@@ -12,6 +12,7 @@ const KINDS = {
   slow: ["slow", "were left out as slow"],
   refused: ["slow", "had messages refused"],
   distrust: ["slow", "distrust a neighbour’s key"],
+  lax: ["slow"],
   planned: ["local"],
   target: ["joining"],
 };
