@@ -1,12 +1,12 @@
 """Asking a running node, through the socket in its proxy's folder.
 
-A command sends one word on each connection, and the node answers with a `Progress` in JSON.
+A command sends one word on each connection, and the node answers in JSON: with a `Progress`, or its status.
 """
 
 import asyncio
 import contextlib
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, TypeVar
 
 import msgspec
 from msgspec import Struct
@@ -16,6 +16,7 @@ from protocol.errors import FogwardError
 SOCKET_NAME = "node.sock"  # in the proxy's folder
 ANSWER_SECONDS = 10.0
 
+T = TypeVar("T")
 Order = Literal["look", "drain", "undo"]
 
 
@@ -36,17 +37,25 @@ class NodeAbsent(FogwardError):
 
 
 async def give(order: Order, directory: Path) -> Progress:
+    progress = await _ask(order, directory, Progress)
+    if progress.fault is not None:
+        raise FogwardError(progress.fault)
+    return progress
+
+
+async def ask_status(directory: Path) -> dict[str, Any]:
+    return await _ask("status", directory, dict[str, Any])
+
+
+async def _ask(word: str, directory: Path, kind: type[T]) -> T:
     path = directory / SOCKET_NAME
     try:
         async with asyncio.timeout(ANSWER_SECONDS):
             reader, writer = await asyncio.open_unix_connection(path)
             with contextlib.closing(writer):
-                writer.write(f"{order}\n".encode())
-                progress = msgspec.json.decode(await reader.read(), type=Progress)
+                writer.write(f"{word}\n".encode())
+                return msgspec.json.decode(await reader.read(), type=kind)
     except PermissionError:
         raise FogwardError(f"no permission to use {path}; run this as the node's user") from None
     except (OSError, msgspec.DecodeError):
         raise NodeAbsent(f"no node answers at {path}; start it, and try again") from None
-    if progress.fault is not None:
-        raise FogwardError(progress.fault)
-    return progress

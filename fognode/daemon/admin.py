@@ -1,7 +1,7 @@
 """A node's HTTP routes. They show the site's own traffic, so they are off unless configured."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from aiohttp import web
 from msgspec import structs
@@ -78,7 +78,11 @@ class NodeMetrics(Collector):
 
 
 def node_api(
-    shell: NodeShell, services: Mapping[str, Service], metering: Metering | None, account: SiteAccount
+    shell: NodeShell,
+    services: Mapping[str, Service],
+    metering: Metering | None,
+    account: SiteAccount,
+    view: Callable[[], object],
 ) -> HttpServer:
     def chosen(request: web.Request) -> Service:
         """By ?service=NAME. Without that, the default service, or else the first."""
@@ -98,6 +102,9 @@ def node_api(
     async def traffic(_request: web.Request) -> web.Response:
         return json_response(traffic_view(metering))
 
-    handlers = {"/v1/routes": routes, "/v1/model": model, "/v1/traffic": traffic}
+    async def site(_request: web.Request) -> web.Response:
+        return json_response(view())
+
+    handlers = {"/v1/site": site, "/v1/routes": routes, "/v1/model": model, "/v1/traffic": traffic}
     by_day = {"/v1/energy": energy_route(lambda: account.keeper.ledger)}
     return HttpServer({**handlers, **by_day}, NodeMetrics(shell, services, metering, account))

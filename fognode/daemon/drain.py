@@ -20,14 +20,19 @@ QUIET_SECONDS = 1.5  # with no request, after which every neighbour has heard of
 
 
 class DrainSocket:
-    """`on_change` is called once the mark has been stored or removed."""
+    """`on_change` is called once the mark has been stored or removed. `view` is for `fogward status`."""
 
     def __init__(
-        self, directory: Path, mark: Path, services: Sequence[Service], on_change: Callable[[bool], None]
+        self,
+        directory: Path,
+        mark: Path,
+        services: Sequence[Service],
+        on_change: Callable[[bool], None],
+        view: Callable[[], object],
     ) -> None:
         self._path, self._mark = directory / SOCKET_NAME, mark
         self._states, self._on_change = [own.state for own in services], on_change
-        self._services = services
+        self._services, self._view = services, view
         self._one_at_a_time, self._ordered_at = asyncio.Lock(), now()
 
     async def start(self, stack: AsyncExitStack) -> None:
@@ -39,7 +44,7 @@ class DrainSocket:
             order, fault = (await asyncio.wait_for(reader.readline(), ANSWER_SECONDS)).strip(), None
             if order in (b"drain", b"undo"):
                 fault = await self._store(order == b"drain")
-            writer.write(msgspec.json.encode(self._progress(fault)))
+            writer.write(msgspec.json.encode(self._view() if order == b"status" else self._progress(fault)))
             await writer.drain()
 
     async def _store(self, drained: bool) -> str | None:

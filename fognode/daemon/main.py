@@ -15,6 +15,7 @@ from fognode.connection.uplink import uplink_of
 from fognode.control.routes import Routes
 from fognode.daemon.account import SiteAccount
 from fognode.daemon.drain import DrainSocket
+from fognode.daemon.overview import overview
 from fognode.daemon.reconciler import Reconciler
 from fognode.daemon.service import Service
 from fognode.discovery.agent import Discovering
@@ -46,9 +47,7 @@ class NodeDaemon:
 
     async def start(self, stack: AsyncExitStack) -> None:
         if self._file.node.discovery is not None:
-            self._discovering = Discovering(
-                self._file.node, self._file.path, self._uplink.keys, self._relink
-            )
+            self._discovering = Discovering(self._file.node, self._file.path, self._uplink.keys, self._relink)
         config, changed = self._with_links(self._file), asyncio.Event()
         node, remember = config.node, partial(remember_hold, config.state_file)
         context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
@@ -68,19 +67,23 @@ class NodeDaemon:
             self._reconciler = Reconciler(config, self._services, changed, self._apply, account.take_traffic)
         if self._discovering is not None:
             self._discovering.start(stack, shell)
+        metering = self._reconciler.metering if self._reconciler else None
+
+        def view() -> object:
+            members = self._discovering.members if self._discovering else None
+            return overview(shell, self._services, metering, account, members)
+
         if node.http is not None:
             from fognode.daemon.admin import node_api
 
-            self._http = node_api(
-                shell, self._services, self._reconciler.metering if self._reconciler else None, account
-            )
+            self._http = node_api(shell, self._services, metering, account, view)
             await self._http.start(node.http, config.path.parent)
             stack.push_async_callback(self._http.stop)
         log.info("node %r started, with %d links, at %s privacy", node.id, len(node.links), node.privacy)
         if self._reconciler is not None and config.proxy is not None:
             services = list(self._services.values())
             await DrainSocket(
-                config.proxy.directory, drain_mark(config.state_file), services, self._drain
+                config.proxy.directory, drain_mark(config.state_file), services, self._drain, view
             ).start(stack)
             self._reconciler.start(stack)
         for service in self._services.values():

@@ -7,12 +7,12 @@ import urllib.parse
 from pathlib import Path
 
 from coordinator.daemon import config as coordinator
-from fogward.cli.status import fetch, own_address
+from fogward.cli.status import fetch, is_a_nodes, own_address
 from protocol.energy.keeper import LONGEST_PAUSE, Damaged, FileShelf, read_ledger
 from protocol.energy.ledger import LEDGER_FORMAT, Ledger
 from protocol.energy.views import Document, by_day, first_day
 from protocol.errors import FogwardError, InputError
-from protocol.runtime.settings import Http, read_toml
+from protocol.runtime.settings import Http
 
 ASKING_SECONDS = 3
 
@@ -37,7 +37,7 @@ def read_account(path: Path, since: str | None) -> Document:
 
 
 async def _stored(path: Path) -> tuple[Ledger | None, Http | None]:
-    if read_toml(path, coordinator.CONFIG_FORMAT).keys() & {"id", "coordinator"}:
+    if is_a_nodes(path):
         from fognode.config.node import read_config
 
         node = read_config(path)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from rich.console import Console
 
 from coordinator.status.traffic import network_traffic
-from fogward.cli.status import _show_traffic
+from fogward.cli.status_summary import _show_traffic
 from protocol.traffic import Report, Summary, Traffic, TurnedDown, bucket_of, combined, summarise
 
 
