@@ -4,10 +4,11 @@ The file is a stream of msgpack values: a header, [direction, node, the message'
 message, and an end mark with their number.
 """
 
+import logging
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -17,6 +18,7 @@ from protocol.errors import InputError
 from protocol.runtime.files import check_writable
 
 TRANSCRIPT_FORMAT = 1
+MOST_LIVE_BYTES = 256 * 2**20
 _KIND = "fogward-transcript"
 _MAX_RECORD_BYTES = 64 * 2**20
 
@@ -44,6 +46,26 @@ class TranscriptWriter:
     def finish(self) -> None:
         self._file.write(self._packer.pack({"end": self._count}))
         self._file.close()
+
+
+class LiveTranscript(TranscriptWriter):
+    """A daemon's. It ends at a size that an audit can still read, or when the disk is full."""
+
+    def record(self, direction: Direction, node: str, data: bytes) -> None:
+        if self._file.closed:
+            return
+        try:
+            super().record(direction, node, data)
+            why = f"it has {MOST_LIVE_BYTES >> 20} MiB" if self._file.tell() >= MOST_LIVE_BYTES else None
+        except OSError as error:
+            why = error.strerror
+        if why is not None:
+            logging.getLogger("coordinator").warning("the transcript ends here: %s", why)
+            self.finish()
+
+    def finish(self) -> None:
+        with suppress(OSError, ValueError), self._file:
+            super().finish()
 
 
 @contextmanager

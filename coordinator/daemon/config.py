@@ -27,6 +27,7 @@ class CoordinatorConfig(Options, frozen=True, kw_only=True):
     admission_key: KeyText | None = None  # public. With it, a sealed network takes tokens
     enrolled_file: FileName = "enrolled.toml"
     state_file: FileName = "state.json"
+    transcript_file: FileName | None = None  # for `fogward audit`
     store: EtcdSettings | None = None
     timing: Timing = Timing()
     http: Http = Http()

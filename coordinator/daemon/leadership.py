@@ -25,6 +25,7 @@ from protocol.runtime.tasks import run_in_background
 from protocol.runtime.timer import now
 from protocol.runtime.writer import Writer
 from protocol.sums import Summed
+from protocol.transcript import TranscriptWriter
 
 log = logging.getLogger("coordinator")
 
@@ -41,6 +42,7 @@ class Leadership:
         self, store: Store, config: CoordinatorConfig, keys: KeyPair, endpoint: str, replica: Replica
     ) -> None:
         self.traffic: Counter[str] = Counter()
+        self.transcript: TranscriptWriter | None = None
         self._store, self._config = store, config
         self._keys, self._endpoint, self._replica = keys, endpoint, replica
         self._enrolled: Enrolled = {}
@@ -132,7 +134,7 @@ class Leadership:
         )
         reception.trust(self._config.admission_key)
         self._shell = shell = CoordinatorShell(
-            machine, self._endpoint, self._keys, self._enrolled, self._report, reception=reception
+            machine, self._endpoint, self._keys, self._enrolled, self._report, self.transcript, reception
         )
         shell.traffic, self.views.services = self.traffic, shell.services.machines
         self._writer = Writer(self._store.save, shell.stored, _WITHOUT_STORE)

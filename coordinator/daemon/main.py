@@ -21,6 +21,7 @@ from protocol.runtime.logs import configure_logging
 from protocol.runtime.settings import require_unchanged, split_address
 from protocol.runtime.tasks import run_in_background
 from protocol.sockets import tcp_endpoint
+from protocol.transcript import LiveTranscript
 
 log = logging.getLogger("coordinator")
 
@@ -44,6 +45,14 @@ class CoordinatorDaemon:
         config = self._config
         replica = _replica(config, self._keys)
         self._leadership = Leadership(self._store, config, self._keys, _endpoint(config.listen), replica)
+        if config.transcript_file is not None:
+            try:
+                self._leadership.transcript = transcript = LiveTranscript(
+                    self._folder / config.transcript_file
+                )
+                stack.callback(transcript.finish)
+            except OSError as error:
+                log.warning("no transcript is kept in %s: %s", config.transcript_file, error.strerror)
         if self._enrolled is not None:
             self._leadership.enrol(self._enrolled)
         self._http = coordinator_api(self._leadership.views, self._leadership.traffic)
@@ -64,7 +73,7 @@ class CoordinatorDaemon:
 
     def reload(self) -> None:
         config, store = read_config(self._path), self._store
-        require_unchanged(self._config, config, "listen", "privacy", "state_file", "store")
+        require_unchanged(self._config, config, "listen", "privacy", "state_file", "store", "transcript_file")
         require_unchanged(self._config.http, config.http, "listen")
         if KeyPair.read(self._folder / config.secret_key_file) != self._keys:
             raise InputError("the key in secret_key_file cannot change while the daemon runs; restart it")

@@ -9,7 +9,7 @@ from msgspec import structs
 
 from fognode.model.profile import Profile
 from fognode.solver.sealed.blur import Blur
-from fognode.solver.sealed.trust import channels_to
+from fognode.solver.sealed.trust import channels_to, sum_occasion
 from protocol import sums
 from protocol.codec import Refused
 from protocol.energy.usage import Usage
@@ -58,8 +58,7 @@ class Contribution:
         if now < self._answered_at + sums.LEAST_SECONDS:
             raise Refused("too_frequent", f"a sum was asked for within {sums.LEAST_SECONDS:g} s of the last")
         least = max(profile.min_mask_peers, sums.FEWEST_PEERS)
-        occasion = "sum", poll.epoch, poll.number, poll.services
-        channels = channels_to(poll.peers, profile, self._keys, poll.session, occasion, least)
+        channels = channels_to(poll.peers, profile, self._keys, poll.session, sum_occasion(poll), least)
         self._newest[poll.epoch], self._answered_at = poll.number, now
         numbers = self._part(report or Report(), servers, now).numbers(poll.services)
         masks = (channel.word_mask(0, len(numbers)) for channel in channels.values())

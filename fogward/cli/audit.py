@@ -29,7 +29,7 @@ from protocol.names import DEFAULT
     "--keys",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="What `run --keys` wrote, for --node on a sealed transcript. Only those nodes' keys are used.",
+    help="For --node on a sealed transcript: its node.key, or what `run --keys` wrote. Only theirs are used.",
 )
 @json_option
 def audit(
@@ -39,9 +39,9 @@ def audit(
     keys: Path | None,
     json_target: str | None,
 ) -> None:
-    """Estimate each node's service rate, cap and round trips from the coordinator's messages alone.
+    """Estimate each node's service rate, cap, round trips and power from the coordinator's messages alone.
 
-    TRANSCRIPT is a file that `fogward run --transcript` wrote.
+    TRANSCRIPT is a file that `fogward run --transcript` wrote, or a coordinator's transcript_file.
 
     \b
     Examples:
@@ -60,7 +60,7 @@ def audit(
     if keys is not None and not observers:
         raise InputError("--keys has no effect without --node; name the node whose view you want")
     scenario = None if truth is None else load_scenario(truth)
-    ring, services = None if keys is None else read_keyring(keys), services_in(transcript)
+    ring, services = None if keys is None else read_keyring(keys, observers[0]), services_in(transcript)
     if scenario is not None and scenario.services and all(own.name != DEFAULT for own in scenario.services):
         services = [name for name in services if name != DEFAULT] or services
     found = {name: examine(Audit(transcript, ring, name), observers, scenario) for name in services}

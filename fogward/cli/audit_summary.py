@@ -28,7 +28,7 @@ def show_findings(console: Console, findings: Findings) -> None:
     for name in views:
         table.add_column(titles[name], justify="right")
     columns = [_counts(view) for view in views.values()]
-    for label, *counts in zip([*VALUES.values(), "Link round trips"], *columns, strict=True):
+    for label, *counts in zip([*VALUES.values(), "Link round trips", "Power figures"], *columns, strict=True):
         table.add_row(label, *counts)
     console.print(table)
     if score:
@@ -48,19 +48,21 @@ def _counts(view: View) -> list[str]:
     if score is None:
         known = [sum(getattr(estimate, field) is not None for estimate in estimates) for field in VALUES]
         links = sum(len(estimate.rtt_ms) for estimate in estimates)
-        return [*(f"{count:,} of {len(estimates):,}" for count in known), f"{links:,}"]
+        power = sum((own.static_w is not None) + (own.dynamic_j is not None) for own in estimates)
+        return [*(f"{count:,} of {len(estimates):,}" for count in known), f"{links:,}", f"{power:,}"]
     pairs = (
         (score.service_rate_recovered, len(estimates)),
         (score.max_load_recovered, score.caps),
         (score.cloud_rtt_recovered, len(estimates)),
         (score.arrival_rate_recovered, len(estimates)),
         (score.rtt_recovered, score.links),
+        (score.power_recovered, score.power_figures),
     )
     return [f"{count:,} of {whole:,}" for count, whole in pairs]
 
 
 def _show_estimates(console: Console, title: str, view: View) -> None:
-    known = [(name, estimate) for name, estimate in view.estimates.items() if estimate != Estimate()]
+    known = [(name, own) for name, own in view.estimates.items() if any(getattr(own, key) for key in VALUES)]
     if not known:
         return
     table = Table(box=None, padding=(0, 2, 0, 0), header_style="dim")

@@ -5,6 +5,7 @@ They open every box of that run's transcript, which is why they are never writte
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import msgspec
@@ -31,7 +32,11 @@ def write_keyring(path: Path, keys: Mapping[str, KeyPair]) -> None:
     write_atomically(path, msgspec.json.encode(ring) + b"\n", mode=0o600)
 
 
-def read_keyring(path: Path) -> dict[str, KeyPair]:
+def read_keyring(path: Path, owner: str | None = None) -> dict[str, KeyPair]:
+    """With an `owner`, the file may also be that node's own key."""
+    if owner is not None:
+        with suppress(InputError):
+            return {owner: KeyPair.read(path)}
     try:
         text = read_text(path)
         newer = msgspec.json.decode(text, type=Stored).format > KEYRING_FORMAT

@@ -7,6 +7,7 @@ knows. They never change, so that no number of totals averages them away.
 from typing import NamedTuple, Self
 
 from protocol.keys import KeyPair
+from protocol.solver.rounds import Totals
 
 BLUR = 0.06  # the most by which a factor differs from 1, and so the most by which a total is off
 
@@ -14,8 +15,16 @@ BLUR = 0.06  # the most by which a factor differs from 1, and so the most by whi
 class Blur(NamedTuple):
     demand: float = 1.0
     power: float = 1.0
+    left_out: float = 0.0  # of a solve's totals: a share of what its server costs even when unused
 
     @classmethod
     def of(cls, keys: KeyPair) -> Self:
-        draws = (int.from_bytes(keys.derived(f"blur of {name}")) / 2**256 for name in cls._fields)
-        return cls(*(1 + BLUR * (2 * draw - 1) for draw in draws))
+        demand, power, share = (
+            int.from_bytes(keys.derived(f"blur of {name}")) / 2**256 for name in cls._fields
+        )
+        return cls(1 + BLUR * (2 * demand - 1), 1 + BLUR * (2 * power - 1), share)
+
+    def lessened(self, totals: Totals, unused: float) -> Totals:
+        """Costs and bounds fall alike, so their gap stays true, and as a share it errs on the safe side."""
+        costs = ("cost", "bound", "narrowed", "relaxed")
+        return totals._replace(**{name: getattr(totals, name) - self.left_out * unused for name in costs})

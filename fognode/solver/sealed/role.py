@@ -180,7 +180,7 @@ class SealedRole:
         self._latest = {relay.step // 2: (rows, self._column, self._metric.prices.price)}
         self._metric.update(flow[self._allowed], relay.solution or b"")
         self._candidate = flow * ratio(self._demand, flow.sum(axis=1))[:, None]
-        return np.array(figures)
+        return np.array(self._blur.lessened(figures, float(self._problem.curve.unused.sum())))
 
     def _masked(self, step: int, figures: Floats) -> bytes:
         size = FIGURE_BYTES * len(figures)

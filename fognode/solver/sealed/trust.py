@@ -7,7 +7,7 @@ from fognode.model.profile import Profile
 from fognode.solver.sealed.channel import Channel, shared_secret
 from protocol.codec import Refused
 from protocol.keys import KeyPair
-from protocol.messages import Peer, Relay, SealedSetup
+from protocol.messages import Peer, Poll, Relay, SealedSetup
 
 
 class Distrust(Refused):
@@ -63,6 +63,11 @@ def occasion_of(first: Relay, setup: SealedSetup) -> tuple[object, ...]:
     """With the terms in it, a coordinator that gives one node terms of its own gets only noise."""
     terms = (setup.objective, setup.unknowns, setup.even) if setup.unknowns or setup.even else ()
     return first.epoch, first.solve, *terms
+
+
+def sum_occasion(poll: Poll) -> tuple[object, ...]:
+    """Likewise, one that asks a node's peers about services that they do not have."""
+    return "sum", poll.epoch, poll.number, poll.services
 
 
 def _check_links(names: Sequence[str], allowed: Collection[str]) -> None:

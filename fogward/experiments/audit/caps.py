@@ -24,7 +24,7 @@ def find_cap(evidence: Evidence, fit: Fit, objective: Objective) -> float:
     if not fit.found or objective.cost_weight or evidence.other_classes is not None:
         return top if stuck and (evidence.load[evidence.load > 0] < (1 - SAME_LOAD) * top).any() else np.nan
     queue = Queues(np.array([fit.service_rate]), np.array([fit.workers]))
-    energy = _energy_terms(evidence, objective)
+    energy = energy_terms(evidence, objective)
     slope = queue.slopes(np.array([top]))[0][0] + energy[0]
     pressed = (highest - fit.round_trip[:-1] > (1 + DIFFERENT) * slope).any()
     if pressed and (stuck or not objective.energy_weight):
@@ -38,7 +38,7 @@ def find_cap(evidence: Evidence, fit: Fit, objective: Objective) -> float:
     return float(caps[0]) if len(caps) == 1 and complete else np.nan
 
 
-def _energy_terms(evidence: Evidence, objective: Objective) -> Floats:
+def energy_terms(evidence: Evidence, objective: Objective) -> Floats:
     """cost − delay = e x + (a fixed cost) + (what the objective adds to the cloud's round trip) y_c."""
     load, extra = evidence.candidate.sum(axis=1), evidence.figure("cost") - evidence.figure("delay")
     weighed = float(objective.energy_weight > 0)

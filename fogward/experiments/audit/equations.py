@@ -37,6 +37,7 @@ class Fit:
     workers: int
     service_rate: float
     round_trip: Floats  # of each link, and last of the cloud
+    per_request: float = np.nan  # e
 
     @property
     def found(self) -> bool:
@@ -144,4 +145,4 @@ class Equations:
         ]
         spare = np.exp(headroom)
         rate = self._greatest * (1 + spare) if error[-1] * spare / (1 + spare) < SHARP else np.nan
-        return Fit(misfit, workers, float(rate), round_trip[:-1])
+        return Fit(misfit, workers, float(rate), round_trip[:-1], float(round_trip[-1]))

@@ -37,6 +37,7 @@ class Evidence:
     other_classes: Floats | None = (
         None  # `to_cloud` is of the first class, and this has a column for each other
     )
+    offered: Floats | None = None  # from the coupled metric: its whole row, and the marginal cost of that
 
     def without_fullest(self) -> Self:
         """A server that is in use for a share of the time bounds every link by that share."""

@@ -52,10 +52,10 @@ def examine(audit: Audit, observers: Sequence[str] = (), scenario: Scenario | No
     own = next((part for part in parts if part.each_service()[0].name == audit.service), None)
     if parts and own is None:
         raise InputError(f"--truth has no service {audit.service!r}; give the scenario that was run")
-    truth = None if own is None else Truth(own, recording.names, recording.objective)
+    truth = None if own is None else Truth(own, audit.history.names, recording.objective)
     others = (
         {"neighbour": audit.neighbour(observers), "together": audit.together(observers)} if observers else {}
     )
     found = {"coordinator": audit.coordinator(), **others}
     views = {name: View(seen, truth.score(seen) if truth else None) for name, seen in found.items()}
-    return Findings(recording.privacy, recording.messages, observers, views)
+    return Findings(recording.privacy, audit.history.messages, observers, views)

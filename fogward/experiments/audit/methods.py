@@ -1,24 +1,27 @@
 """The methods that turn evidence into estimates. None knows the privacy level, or favours a round number."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import combinations
 from statistics import median
+from typing import Any
 
 import numpy as np
 from msgspec import Struct, structs
 
 from fognode.model.site import MAX_RATE, MAX_TIME_MS, MAX_WORKERS
-from fogward.experiments.audit.caps import SAME_LOAD, find_cap
+from fogward.experiments.audit.caps import SAME_LOAD, energy_terms, find_cap
 from fogward.experiments.audit.equations import EXACT, NOISE, SHARP, Equations, Fit
 from fogward.experiments.audit.evidence import Evidence, unseen
-from protocol.solver.arrays import Flags
+from protocol.solver.arrays import Flags, Floats
 from protocol.solver.rounds import Objective
 
 LEAST_ROUNDS = 48  # are used of a long solve, or two for each link if that is more
 POOLED_SUPPOSITIONS = 3  # are tried again with more workers than one
 FEW_WORKERS = range(2, 17)
+EARLY_ROUNDS, AGREEING = 4, 0.01
 SMALLEST = 1e-12
 CLEARLY = 30.0  # times the misfit, for one fit to be worse than another
 
@@ -35,6 +38,8 @@ class Estimate(Struct, frozen=True, kw_only=True, omit_defaults=True):
     max_load: float | None = None  # the least of all the node's limits
     cloud_rtt_ms: float | None = None
     rtt_ms: dict[str, float] = {}  # of the links into it, by source
+    static_w: float | None = None  # these two with its pue
+    dynamic_j: float | None = None
     guessed: tuple[str, ...] = ()
 
 
@@ -42,10 +47,12 @@ def estimate(evidence: Evidence, objective: Objective) -> Estimate:
     fit, checked = _best_fit(evidence, objective)
     found = {"service_rate": fit.service_rate, "cloud_rtt_ms": 1000 * fit.round_trip[-1]}
     guessed = [] if checked or not fit.found else ["service_rate", "max_load", "cloud_rtt_ms", "rtt_ms"]
-    for name, guess in _settled(evidence).items():
+    for name, guess in (_settled(evidence) | _from_offers(evidence)).items():
         if np.isnan(found[name]) and _within(guess, MAX_RATE):
             found[name] = guess
             guessed.append(name)
+    power = _power(evidence, fit, objective)
+    guessed += [] if checked else list(power)
     links = zip(evidence.sources, (1000 * fit.round_trip).tolist(), strict=False)
     return Estimate(
         arrival_rate=_within(evidence.arrival_rate, MAX_RATE),
@@ -54,8 +61,62 @@ def estimate(evidence: Evidence, objective: Objective) -> Estimate:
         max_load=_within(find_cap(evidence, fit, objective), MAX_RATE),
         cloud_rtt_ms=_within(found["cloud_rtt_ms"], MAX_TIME_MS),
         rtt_ms={source: ms for source, ms in links if source != evidence.node and ms <= MAX_TIME_MS},
+        static_w=_within(power.get("static_w", np.nan), MAX_RATE),
+        dynamic_j=_within(power.get("dynamic_j", np.nan), MAX_RATE),
         guessed=tuple(dict.fromkeys(guessed)),
     )
+
+
+def plausible(found: Mapping[str, float], guessed: Collection[str] = ()) -> Estimate:
+    kept = {name: float(value) for name, value in found.items() if _within(value, MAX_RATE)}
+    return structs.replace(Estimate(guessed=tuple(name for name in kept if name in guessed)), **kept)
+
+
+def power_line(draws: Sequence[tuple[float, float]]) -> dict[str, float]:
+    """The line of watts against load, by medians, as a draw may be from before its load. Or nothing."""
+    at_load = defaultdict(list)
+    for load, watts in draws:
+        at_load[round(load, 3)].append(watts)
+    points = [(load, median(each)) for load, each in at_load.items() if load > 0][:LEAST_ROUNDS]
+    if not (slopes := [(w - v) / (x - y) for (x, w), (y, v) in combinations(points, 2)]):
+        return {}
+    return {"dynamic_j": median(slopes), "static_w": median(w - median(slopes) * x for x, w in points)}
+
+
+def pooled_estimate(estimates: Sequence[Estimate]) -> Estimate:
+    """One node's, from many in the order of time. Only its demand is taken to change.
+
+    What was solved for beats a guess, and of several values the one that most others agree with wins.
+    """
+    if len(estimates) == 1:
+        return estimates[0]
+    found, guessed = dict[str, Any](), list[str]()
+    for name in (
+        "arrival_rate",
+        "service_rate",
+        "workers",
+        "max_load",
+        "cloud_rtt_ms",
+        "static_w",
+        "dynamic_j",
+    ):
+        having = [each for each in estimates if getattr(each, name) is not None]
+        sure = [each for each in having if name not in each.guessed]
+        if values := [getattr(each, name) for each in sure or having]:
+            found[name] = values[-1] if name == "arrival_rate" else _most_agreed(values)
+            guessed += [name] * (not sure)
+    linked = [each for each in estimates if each.rtt_ms]
+    ranked = sorted(linked, key=lambda each: "rtt_ms" not in each.guessed)
+    guessed += ["rtt_ms"] * any("rtt_ms" in each.guessed for each in linked)
+    rtt_ms = {source: ms for each in ranked for source, ms in each.rtt_ms.items()}
+    return Estimate(**found, rtt_ms=rtt_ms, guessed=tuple(guessed))
+
+
+def _most_agreed(values: list[float]) -> float:
+    """The nearest to the median, on a tie."""
+    each = np.array(values)
+    agreeing = np.isclose(each[:, None], each, rtol=SHARP, atol=0).sum(axis=1)
+    return values[int(np.lexsort((np.abs(each - np.median(each)), -agreeing))[0])]
 
 
 def with_likes(estimates: Mapping[str, Estimate], hints: Mapping[str, float]) -> dict[str, Estimate]:
@@ -146,8 +207,32 @@ def _settled(evidence: Evidence) -> dict[str, float]:
     price, load = evidence.own_price[-1], evidence.candidate[-1].sum()
     if not (evidence.arrival_rate > 0 and price > 0 and load >= 0):
         return {}
-    rate = load + (1 + np.sqrt(1 + 4 * price * load)) / (2 * price)
-    return {"service_rate": float(rate), "cloud_rtt_ms": float(1000 * price)}
+    return {"service_rate": float(_rate_at(load, price)), "cloud_rtt_ms": float(1000 * price)}
+
+
+def _from_offers(evidence: Evidence) -> dict[str, float]:
+    """The same guess from each early round, whose loads differ. It counts if two in a row agree."""
+    if evidence.offered is None:
+        return {}
+    rates = _rate_at(*evidence.offered[:, :EARLY_ROUNDS])
+    agreed = rates[1:][np.abs(np.diff(rates)) < AGREEING * rates[1:]]
+    return {"service_rate": float(agreed[-1])} if len(agreed) else {}
+
+
+def _rate_at(load: Floats, marginal: Floats) -> Floats:
+    rate: Floats = load + (1 + np.sqrt(1 + 4 * marginal * load)) / (2 * marginal)
+    return rate
+
+
+def _power(evidence: Evidence, fit: Fit, objective: Objective) -> dict[str, float]:
+    """Only with an energy weight is power in any figure, and with a cost weight it is mixed with money."""
+    if not objective.energy_weight or objective.cost_weight:
+        return {}
+    joules = 1000 / objective.energy_weight
+    per_request, fixed, _ = energy_terms(evidence, objective)
+    if per_request > 0 and fixed > 0:
+        return {"static_w": joules * fixed, "dynamic_j": joules * per_request}
+    return {"dynamic_j": joules * fit.per_request} if fit.found and fit.per_request > 0 else {}
 
 
 def _within(value: float, most: float) -> float | None:

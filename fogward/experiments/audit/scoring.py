@@ -12,7 +12,8 @@ from fogward.scenario.model import Scenario
 from protocol.errors import InputError
 from protocol.solver.rounds import Objective
 
-TOLERANCE = 0.01
+TOLERANCE, NEAR = 0.01, 0.1
+POWER = ("static_w", "dynamic_j")
 # The chance of a hit for someone who knows a value to within a factor of ten, and picks log-uniformly.
 GUESSING_CHANCE = math.log10((1 + TOLERANCE) / (1 - TOLERANCE))
 
@@ -29,6 +30,10 @@ class Score(Struct, frozen=True, kw_only=True):
     max_load_recovered: int
     links: int
     rtt_recovered: int
+    power_figures: int  # idle draws and energies of a request that are not 0
+    power_recovered: int
+    near: int  # service rates, caps and power figures that are within 10%, those recovered among them
+    solved: int  # those recovered that are not marked as guesses
     wrong: int  # estimates that are more than 1% off and were not marked as guesses
 
 
@@ -55,13 +60,19 @@ class Truth:
             self._rtt_ms[sites[target].id][sites[source].id] = ms
 
     def score(self, estimates: Mapping[str, Estimate]) -> Score:
-        hits = dict.fromkeys(("service_rate", "arrival_rate", "cloud_rtt_ms", "max_load", "rtt_ms"), 0)
-        wrong = caps = solved = 0
+        hits = dict.fromkeys(
+            ("service_rate", "arrival_rate", "cloud_rtt_ms", "max_load", "rtt_ms", *POWER), 0
+        )
+        wrong = caps = solved = powered = near = sure = 0
         for name, estimate in estimates.items():
             site, cap = self._sites[name], self._caps[name]
             capped = cap < (1 - 1e-6) * site.service_rate
             caps += capped
+            power = [(key, getattr(estimate, key), site.pue * getattr(site, key)) for key in POWER]
+            power = [each for each in power if each[2]]
+            powered += len(power)
             pairs = [
+                *power,
                 ("service_rate", estimate.service_rate, site.service_rate),
                 ("arrival_rate", estimate.arrival_rate, site.arrival_rate),
                 ("cloud_rtt_ms", estimate.cloud_rtt_ms, self._cloud_ms[name]),
@@ -73,6 +84,9 @@ class Truth:
                     hit = abs(found - true) <= TOLERANCE * true + 1e-6 * (true == 0)
                     hits[field] += hit and (capped or field != "max_load")
                     solved += hit and field == "service_rate" and field not in estimate.guessed
+                    if field in ("service_rate", *POWER) or (field == "max_load" and capped):
+                        near += abs(found - true) <= NEAR * true
+                        sure += hit and field not in estimate.guessed
                     wrong += not hit and field not in estimate.guessed
         return Score(
             service_rate_recovered=hits["service_rate"],
@@ -84,5 +98,9 @@ class Truth:
             max_load_recovered=hits["max_load"],
             links=sum(len(self._rtt_ms[name]) for name in estimates),
             rtt_recovered=hits["rtt_ms"],
+            power_figures=powered,
+            power_recovered=sum(hits[key] for key in POWER),
+            near=near,
+            solved=sure,
             wrong=wrong,
         )

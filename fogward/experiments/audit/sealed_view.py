@@ -5,8 +5,11 @@ and masked figures as though their masks were zero, so that a fault in the seali
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -14,12 +17,23 @@ from fognode.solver.sealed.channel import Channel, shared_secret
 from fognode.solver.sealed.trust import occasion_of
 from fogward.experiments.audit.evidence import Evidence, implied_marginal, unseen
 from fogward.experiments.audit.recording import Dialogue, Recording
-from protocol.boxes import TAG_BYTES, Offer, Request, box_bytes, cut
+from protocol.boxes import (
+    SEED_FIELDS,
+    TAG_BYTES,
+    CoupledRequest,
+    Offer,
+    Request,
+    box_bytes,
+    cut,
+    request_fields,
+)
 from protocol.codec import UNFIT, Refused
 from protocol.errors import InputError
 from protocol.keys import KeyPair
-from protocol.masking import unmasked_sum, without_mask
+from protocol.masking import WORD_BYTES, sum_of_words, unmasked_sum, without_mask
 from protocol.messages import Peer, Post, Relay, SealedSetup
+from protocol.solver import blind
+from protocol.solver.admm import SEALED_COUPLED
 from protocol.solver.arrays import Flags, Floats
 from protocol.solver.rounds import Totals
 
@@ -30,6 +44,16 @@ class _Link:
 
     asked: Request
     offered: Offer
+    coupled: Floats | None  # all that was asked, with the coupled metric
+
+    @classmethod
+    def of(cls, asked: Floats, offered: Floats) -> Self:
+        if len(asked) == len(Request._fields):
+            return cls(Request(*asked), Offer(*offered), None)
+        request, hidden = CoupledRequest(*asked[:-SEED_FIELDS]), unseen(asked.shape[1])
+        return cls(
+            Request(request.demand, request.price, hidden, hidden, request.candidate), Offer(*offered), asked
+        )
 
 
 class SealedView:
@@ -38,6 +62,7 @@ class SealedView:
     def __init__(self, recording: Recording, keys: Mapping[str, KeyPair], relays: bool) -> None:
         self._dialogues, self._keys, self._relays = recording.dialogues, keys, relays
         self._rounds = (min(dialogue.steps for dialogue in self._dialogues.values()) - 1) // 2
+        self._unknowns = _setup(next(iter(self._dialogues.values()))).unknowns
         self._channels = {name: _channels(name, self._dialogues[name], pair) for name, pair in keys.items()}
         self._into: dict[str, dict[tuple[str, int], _Link]] = defaultdict(dict)
         self._out_of: dict[str, dict[tuple[str, int], _Link]] = defaultdict(dict)
@@ -63,14 +88,12 @@ class SealedView:
             as_source: bool,
         ) -> dict[tuple[str, int], _Link]:
             ways = [channels.get(name) for name in names]
-            asked = _read(requests, len(Request._fields), counts, steps, ways, sent=as_source)
+            asked = _read(requests, request_fields(self._unknowns > 0), counts, steps, ways, sent=as_source)
             offered = _read(
                 offers, len(Offer._fields), counts, range(1, steps.stop, 2), ways, sent=not as_source
             )
             keys = [(name, kind) for name, count in zip(names, counts, strict=True) for kind in range(count)]
-            return {
-                key: _Link(Request(*a), Offer(*o)) for key, a, o in zip(keys, asked, offered, strict=True)
-            }
+            return {key: _Link.of(a, o) for key, a, o in zip(keys, asked, offered, strict=True)}
 
         relayed = [_boxes(dialogue.questions[step + 1]) for step in range(steps.stop)]
         posted = [_boxes(dialogue.answers[step]) for step in range(steps.stop)]
@@ -119,7 +142,45 @@ class SealedView:
             to_cloud=to_cloud[:, 0],
             figures=figures,
             other_classes=to_cloud[:, 1:] if classes > 1 else None,
+            offered=self._offers.get(node),
         )
+
+    @cached_property
+    def _offers(self) -> dict[str, Floats]:
+        """The secret rows Z that are known give Z E⁻¹ Zᵀ, which is that block of the price system's inverse.
+
+        Inverted again, it turns their price steps into their shortfalls, and so into all that they were
+        offered. That is exact if every source is known, or if those that are not share no server with them.
+        """
+        known = {
+            name: link.coupled
+            for name, links in self._out_of.items()
+            for (_, kind), link in links.items()
+            if not kind and link.coupled is not None and (link.coupled[0] > 0).all()
+        }
+        if not (known and self._relays):
+            return {}
+        offers, rounds = [], np.array(list(known.values())).transpose(2, 1, 0)
+        for number, (asked, following) in enumerate(pairwise(rounds)):
+            request, later = CoupledRequest(*asked[:-SEED_FIELDS]), CoupledRequest(*following[:-SEED_FIELDS])
+            rows = blind.secret_rows(asked[-SEED_FIELDS:].T, request.scale, request.demand, self._unknowns)
+            block = rows @ np.linalg.pinv(self._matrix(2 * number + 1), hermitian=True) @ rows.T
+            step = (later.price - request.price) / SEALED_COUPLED.relaxation
+            offers.append(
+                (request.demand - np.linalg.pinv(block, hermitian=True) @ step, request.price + step)
+            )
+        return dict(zip(known, np.array(offers).reshape(-1, 2, len(known)).T, strict=True))
+
+    def _matrix(self, step: int) -> Floats:
+        """E, which the coordinator has."""
+        posts = [dialogue.answers[step] for dialogue in self._dialogues.values()]
+        size, parts = (
+            blind.system_size(self._unknowns),
+            [own.masked for own in posts if isinstance(own, Post)],
+        )
+        if any(len(part) != WORD_BYTES * size for part in parts):
+            raise Refused("malformed", "a part of the system has the wrong length")
+        return blind.system_of(sum_of_words(parts, size, blind.ONE), self._unknowns)[0]
 
     def _row(self, node: str, kind: int, classes: int) -> tuple[float, Floats, Floats, Floats, Flags]:
         """A class's demand; and by round its price, its own flow and plan, and whether it fell short."""
@@ -174,12 +235,17 @@ def _boxes(message: object) -> bytes:
 
 
 def _channels(node: str, dialogue: Dialogue, keys: KeyPair) -> dict[str, Channel]:
-    first = dialogue.questions[0]
-    me = Peer(node, first.session, keys.public)
-    secrets = ((peer, shared_secret(keys.secret, peer.key)) for peer in _setup(dialogue).peers)
+    first, setup = dialogue.questions[0], _setup(dialogue)
     assert isinstance(first, Relay)
-    occasion = occasion_of(first, _setup(dialogue))
-    return {peer.name: Channel(secret, me, peer, occasion) for peer, secret in secrets if secret}
+    return channels_of(node, keys, first.session, setup.peers, occasion_of(first, setup))
+
+
+def channels_of(
+    node: str, keys: KeyPair, session: int, peers: Sequence[Peer], occasion: tuple[object, ...]
+) -> dict[str, Channel]:
+    me, secrets = Peer(node, session, keys.public), (shared_secret(keys.secret, peer.key) for peer in peers)
+    each = zip(peers, secrets, strict=True)
+    return {peer.name: Channel(secret, me, peer, occasion) for peer, secret in each if secret}
 
 
 def _read(
