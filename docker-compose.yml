@@ -11,6 +11,10 @@
 # With a standby coordinator on etcd, whose dashboard is at http://127.0.0.1:8082:
 #
 #   docker compose --env-file deploy/compose/standby.env up
+#
+# Or sealed, so that the coordinator has only the network's totals:
+#
+#   docker compose --env-file deploy/compose/sealed.env up
 
 x-confined: &confined
   user: "10001:10001"
@@ -45,6 +49,8 @@ x-node: &node
   command: fogward node --config node.toml
 
 x-node-settings: &node-settings
+  FOGWARD_PRIVACY: &privacy ${FOGWARD_PRIVACY:-standard}
+  FOGWARD_DISCREET: "true" # if sealed
   FOGWARD_HTTP_LISTEN: 127.0.0.1:8080
   FOGWARD_PROXY_LISTEN: 0.0.0.0:8000
   FOGWARD_PROXY_PEER_LISTEN: 0.0.0.0:8001
@@ -78,7 +84,7 @@ services:
       - >-
         cd /usr/src/fogward/deploy/compose;
         fogward init city /cluster --force --host coordinator --peer-address {id}-proxy:8001
-        --measure arrival_rate --target-mean-ms 80;
+        --measure arrival_rate --target-mean-ms 80 --privacy ${FOGWARD_PRIVACY:-standard};
         for site in $$(ls /cluster/nodes); do
         sed s/SITE/$$site/ energy.toml services.toml >> /cluster/nodes/$$site/node.toml; done;
         echo 'service = "map-service:8080"' >> /cluster/nodes/centre/node.toml
@@ -97,6 +103,7 @@ services:
     <<: *fogward
     command: fogward coordinator --config coordinator.toml
     environment: &coordinator-settings
+      FOGWARD_PRIVACY: *privacy
       FOGWARD_STORE_ETCD: ${FOGWARD_STORE_ETCD:-}
       FOGWARD_HTTP_LISTEN: 0.0.0.0:8080
       FOGWARD_HTTP_ALLOW_WITHOUT_TOKEN: "true" # it is published on the host's loopback only

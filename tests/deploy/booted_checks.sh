@@ -46,3 +46,26 @@ as_two_units() {
   done
   no_restarts fogward-node fogward-proxy
 }
+
+start_afresh() {
+  systemctl disable --now fogward-proxy fogward-node fogward-coordinator
+  rm -r /etc/fogward /var/lib/fogward-*
+  cd "$(mktemp -d)"
+}
+
+summed() { fogward status --json - | tr -d ' \n' | grep -q '"reporting":3'; }
+
+sealed_with_two_more_sites() {
+  token=$(fogward invite --config fog/admission/admission.toml --uses 2)
+  for n in 1 2; do
+    fogward join "$token" --dir "/run/s$n" --id "s$n" --service 127.0.0.1:9000 \
+      --listen "127.0.0.1:81${n}0" --peer-listen "127.0.0.1:81${n}1"
+    systemd-run --unit "s$n" fogward up --config "/run/s$n/node.toml"
+  done
+  soon serves 8000
+  soon summed
+  systemctl restart fogward-site fogward-coordinator
+  FOGWARD_PROXY_DIRECTORY=/var/lib/fogward-node/haproxy fogward status --config /etc/fogward/node/node.toml |
+    grep 'members: docks, s1, s2'
+  no_restarts fogward-site fogward-coordinator
+}

@@ -130,6 +130,21 @@ def test_a_site_leaves_and_a_second_up_brings_it_back_with_the_same_keys():
     assert inside(coordinator, "cat enrolled.toml") == enrolled
 
 
+def test_sealed_the_coordinator_has_totals_and_a_target_and_each_site_its_own_figures():
+    compose("--env-file", "deploy/compose/sealed.env", "up", "--detach")
+
+    def summed():
+        status = json.loads(fetch(8080, "/v1/status")[1] or "{}")
+        is_whole = status.get("privacy") == "sealed" and status["traffic"]["reporting"] == len(SITES)
+        return is_whole and status["energy"]["watts"] and status["target"]["mean_ms"] and status
+
+    status = wait_for(summed, "a sum of every site", 180)
+    assert status["traffic"]["services"].keys() == {"default", "map"}
+    assert all(list(node) == ["state"] for node in status["nodes"].values())
+    wait_for(lambda: fetch(8081, "/map/") == (200, '{"site": "centre"}'), "the centre to answer for park")
+    assert "Site park, at sealed" in inside(containers()["park"], "fogward status --config node.toml")
+
+
 def test_with_the_standby_profile_the_second_coordinator_takes_over(tmp_path):
     # The same Debian package as etcd.Dockerfile installs, taken from this host so that no mirror is needed.
     shutil.copy(shutil.which("etcd"), tmp_path)
@@ -137,7 +152,8 @@ def test_with_the_standby_profile_the_second_coordinator_takes_over(tmp_path):
         "FROM python:3.11-slim\nCOPY etcd /usr/bin/\nRUN install -d -o 10001 -g 10001 /var/lib/fogward-etcd\n"
     )
     run("docker", "build", "--tag", "fogward-etcd", tmp_path)
-    ports, before = {"coordinator": 8080, "standby": 8082}, wait_for_plan(SITES)["version"]
+    ports = {"coordinator": 8080, "standby": 8082}
+    before = wait_for(lambda: json.loads(fetch(8080, "/v1/plan")[1] or "{}").get("version"), "a plan")
     compose(*STANDBY[:2], "up", "--detach")
 
     def leader(after):

@@ -19,7 +19,7 @@ from tests.deploy.tools import DEPLOY, ROOT, commands_of, run
 
 pytestmark = pytest.mark.timeout(900)
 
-BUILD, DEMO, OWN_SERVICE, COORDINATOR, SITE = commands_of("kubernetes.md")
+BUILD, DEMO, OWN_SERVICE, SEALED, COORDINATOR, SITE = commands_of("kubernetes.md")
 IMAGE = re.search(r"fogward:\S+", BUILD)[0]
 PATH = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
 
@@ -95,6 +95,19 @@ def test_a_site_serves_the_users_own_service_and_takes_in_a_changed_setting():
     shell(f"helm upgrade edge deploy/helm/fogward --reuse-values {changed}")
     shell("kubectl annotate pods -l app.kubernetes.io/component=site seen=1")  # which hurries the new files
     wait_for(lambda: served_by(address) == "cloud", "the new settings", 180)
+
+
+def test_a_sealed_release_shares_work_and_shows_its_coordinator_only_totals():
+    shell(SEALED)
+    assert "through sealed-fogward-site-0" in shell("helm test sealed --logs")
+    ask = "fogward status --config /etc/fogward/coordinator.toml --json -"
+
+    def summed():
+        status = json.loads(shell(f"kubectl exec deploy/sealed-fogward-coordinator -c coordinator -- {ask}"))
+        return status["traffic"]["reporting"] == 3 and status["traffic"]["rate"] and status
+
+    status = wait_for(summed, "a sum of three sites")
+    assert status["privacy"] == "sealed" and [*status["nodes"].values()] == [{"state": "planned"}] * 3
 
 
 def test_the_plain_manifests_give_a_planned_site(tmp_path):

@@ -56,6 +56,10 @@ STORIES = [
     ("FogwardMessagesRefused", {REFUSED: "1x30 2+1x20"}),
     ("FogwardMessagesRefused", {REFUSED: "_x40 1x10"}),
     ("FogwardUnknownKey", {"fogward_unknown_keys_total": "0x26 3x3 4+1x20"}),
+    ("FogwardNoSums", {"fogward_sum_age_seconds": "3x30 63+60x20"}),
+    ("FogwardNetworkGetsErrors", {"fogward_sum_error_ratio": "0.005x30 0.02x20"}),
+    ("FogwardNetworkMissesDeadlines", {"fogward_sum_in_time_ratio": "0.97x30 0.9x20"}),
+    ("FogwardSitesInTrouble", {"fogward_sum_troubled_sites": "0x25 1 1 0x3 1x20"}),
     ("FogwardNodeDown", {'up{job="fogward-node"}': FAILS}),
     ("FogwardSiteStandsAlone", {"fogward_site_following_plan": FAILS}),
     ("FogwardNodeStoreFailing", {"fogward_site_store_failing": "0x25 1 0x4 1x20"}),
@@ -142,8 +146,10 @@ def test_each_alert_fires_on_its_fault_and_not_before(promtool, tmp_path):
 
 
 def test_the_coordinator_serves_every_metric_of_its_own_that_an_alert_names(tmp_path):
-    """A site's need a proxy, and are checked with Grafana's."""
-    named = {name for rule in RULES.values() for name in re.findall(r"fogward_(?!site)\w+", rule["expr"])}
+    """A site's need a proxy, and are checked with Grafana's. The sums need a sealed network of them."""
+    named = {
+        name for rule in RULES.values() for name in re.findall(r"fogward_(?!site|sum_)\w+", rule["expr"])
+    }
     with Cluster(generated_city(2), tmp_path) as cluster:
         _, impostor = cluster.nodes.values()
         impostor.set(id="impostor")

@@ -7,6 +7,9 @@ imagePullSecrets: []
 # Three sites with demo services, on whichever hosts the cluster has. `hosts` and `proxy.service` are then unused.
 demo: false
 
+# sealed shows the coordinator only totals. It takes three sites or more, and then no others join by token.
+privacy: standard
+
 # The names of the nodes that get a site, as `kubectl get nodes` shows them. Each is also its site's id.
 hosts: []
 tolerations: []

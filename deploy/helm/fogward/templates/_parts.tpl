@@ -30,6 +30,9 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- fail (printf "hosts has %q, which cannot be a node's name; give those that `kubectl get nodes` shows" .) -}}
 {{- end -}}
 {{- end -}}
+{{- if and (eq .Values.privacy "sealed") (lt (len .Values.hosts) 3) -}}
+{{- fail "a sealed site hides among two others at least; give three hosts or more" -}}
+{{- end -}}
 {{- toJson .Values.hosts -}}
 {{- end -}}
 {{- end -}}
@@ -45,18 +48,25 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- $headless := ternary "s" "" (hasKey .Values.coordinator.settings "store") -}}
 {{- $fixed := dict "proxy" $proxy "secret_key_file" "/run/fogward-keys/secret.key" "state_file" "/run/fogward/state.json" -}}
 {{- $_ := set $fixed "coordinator" (printf "%s-coordinator%s:5570" (include "fogward.name" .) $headless) -}}
+{{- if eq .Values.privacy "sealed" }}{{ $_ := merge $fixed (dict "privacy" "sealed" "min_mask_peers" 2 "discreet" true) }}{{ end -}}
 {{- merge $fixed (deepCopy .Values.settings) (dict "discovery" (dict "nearest" 4)) (include "fogward.daemonSettings" . | fromYaml) | toToml -}}
 {{- end -}}
 
 {{- define "fogward.coordinatorSettings" -}}
 {{- $fixed := dict "listen" "0.0.0.0:5570" "secret_key_file" "/run/fogward-keys/secret.key" -}}
 {{- $_ := merge $fixed (dict "state_file" "/var/lib/fogward/state.json" "enrolled_file" "/var/lib/fogward/enrolled.toml") -}}
+{{- if eq .Values.privacy "sealed" }}{{ $_ := set $fixed "privacy" "sealed" }}{{ end -}}
 {{- merge $fixed (deepCopy .Values.coordinator.settings) (include "fogward.daemonSettings" . | fromYaml) | toToml -}}
 {{- end -}}
 
 {{- define "fogward.daemonSettings" -}}
 http: { listen: "0.0.0.0:8080", token_file: token }
 log: { format: json }
+{{- end -}}
+
+{{/* For a shell, before the daemon's command. An empty variable is no setting. */}}
+{{- define "fogward.admission" -}}
+FOGWARD_ADMISSION_KEY={{ if eq .Values.privacy "sealed" }}`cat /run/fogward-keys/admission.public`{{ end }}
 {{- end -}}
 
 {{- define "fogward.pod" -}}

@@ -47,7 +47,12 @@ spec:
       containers:
         - name: coordinator
           image: {{ .Values.image | quote }}
-          command: [fogward, coordinator, --config, /etc/fogward/coordinator.toml]
+          command:
+            - sh
+            - -c
+            - {{ include "fogward.admission" . }} exec fogward "$@"
+            - fogward
+          args: [coordinator, --config, /etc/fogward/coordinator.toml]
           ports:
             - { name: nodes, containerPort: 5570 }
             - { name: http, containerPort: 8080 }

@@ -56,7 +56,7 @@ spec:
           command:
             - sh
             - -c
-            - FOGWARD_COORDINATOR_KEY=`cat /run/fogward-keys/coordinator.public` exec fogward "$@"
+            - {{ include "fogward.admission" . }} FOGWARD_COORDINATOR_KEY=`cat /run/fogward-keys/coordinator.public` exec fogward "$@"
             - fogward
           args: [node, --config, /etc/fogward/node.toml]
           env: [*id]
