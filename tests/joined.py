@@ -67,13 +67,14 @@ class Site(Program):
 class Network(contextlib.ExitStack):
     """Leaving the `with` block stops all that it has started, and prints their logs."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, *options):
         super().__init__()
         self.folder, self.port, http_port = folder, free_port(), free_port()
-        made = fogward_command("init", "--empty", folder, "--port", self.port, "--http-port", http_port)
-        assert made.returncode == 0, made.stderr
-        self.config = folder / "coordinator/coordinator.toml"
-        self.coordinator = Daemon("coordinator", self.config, http_port)
+        ports = "--port", self.port, "--http-port", http_port
+        self.made = fogward_command("init", "--empty", folder, *ports, *options)
+        assert self.made.returncode == 0, self.made.stderr
+        self.coordinator = Daemon("coordinator", folder / "coordinator/coordinator.toml", http_port)
+        self.config = folder / "admission/admission.toml" if "sealed" in options else self.coordinator.config
 
     def run(self, program):
         program.start()

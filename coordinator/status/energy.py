@@ -42,6 +42,7 @@ class NetworkAccount:
             seconds = counts.server_seconds / self._servers
             if 0 < time - ledger.added_at < seconds:  # some site has been away
                 seconds = time - ledger.added_at
+            ledger.forget_nodes()  # which it has if the network was once not sealed
             ledger.servers, usage = self._servers, summed.usage * seconds
             ledger.add(usage, seconds, time)
             self.this_term += usage

@@ -83,6 +83,11 @@ class Ledger(Struct, kw_only=True):
             self.add(sums[seconds], seconds, now)
         return summed(sums.values())
 
+    def forget_nodes(self) -> None:
+        if self.marks:
+            self.closed = [*self.closed, *(mark.account for mark in self.marks.values())][-MOST_CLOSED:]
+            self.marks = {}
+
     def rows(self, now: float) -> Iterator[Row]:
         """By date, with the days up to `now` that have no figure. Years of those are a step of the clock."""
         numbers, today = sorted(self.days), int(now // DAY_SECONDS)

@@ -3,16 +3,16 @@
 import asyncio
 from contextlib import closing
 
-from fogward.provisioning import joining
-from protocol.joining import Join, Token, Verdict, decode, encode
+from fogward.provisioning import asking
+from protocol.joining import Join, Verdict, decode, encode
 from protocol.keys import KeyPair
 from protocol.sockets import Listener
 from tests.daemons import free_port
 
 
 async def test_a_leader_that_starts_late_is_given_time_to_read_its_tokens(monkeypatch):
-    monkeypatch.setattr(joining, "ASK_SECONDS", 0.05)
-    monkeypatch.setattr(joining, "REFUSED_SECONDS", 1.5)
+    monkeypatch.setattr(asking, "ASK_SECONDS", 0.05)
+    monkeypatch.setattr(asking, "REFUSED_SECONDS", 1.5)
     keys, address, handshakes, heard = KeyPair.generate(), f"127.0.0.1:{free_port()}", [], []
     request = Join(name="new", key=KeyPair.generate().public)
 
@@ -24,8 +24,8 @@ async def test_a_leader_that_starts_late_is_given_time_to_read_its_tokens(monkey
         heard.append(decode(data, Join))
         leader.send(route, encode(Verdict()))
 
-    asking = asyncio.create_task(joining._enrol(Token((address,), keys.public, KeyPair.generate()), request))
-    await asyncio.wait([asking], timeout=joining.REFUSED_SECONDS)  # which the election takes
+    joining = asyncio.create_task(asking.ask_coordinator([address], keys.public, KeyPair.generate(), request))
+    await asyncio.wait([joining], timeout=asking.REFUSED_SECONDS)  # which the election takes
     with closing(leader := Listener(f"tcp://{address}", keys, admits_from_the_second, answer)):
-        await asking
+        await joining
     assert heard[0] == request

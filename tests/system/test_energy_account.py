@@ -6,6 +6,7 @@ import signal
 
 import pytest
 
+from fognode.solver.sealed.blur import BLUR
 from tests.daemons import fetch, fogward_command, wait_for
 from tests.etcd import Etcd, add_standby
 from tests.powered import powered_cluster
@@ -58,13 +59,14 @@ def test_the_account_outlives_its_daemons_and_the_coordinator_catches_up(tmp_pat
         assert sum(float(row["kwh"]) for row in rows) == pytest.approx(account(hub)["total"]["kwh"])
 
 
-def test_a_sealed_coordinator_has_no_account_and_its_nodes_have(tmp_path):
+def test_a_sealed_coordinator_has_a_blurred_total_and_each_node_its_own(tmp_path):
     with powered_cluster(tmp_path, "sealed") as cluster:
         hub, centre = cluster.start().coordinator, cluster.nodes["centre"]
         wait_for(lambda: (centre.get("/v1/energy") or {}).get("days"))
         cluster.wait_for_plan()
-        assert hub.get("/v1/status")["energy"] is None
-        assert "ask each node" in fogward_command("energy", "--config", hub.config).stderr
+        wait_for(lambda: account(hub)["days"], "a sum")
+        watts = sum(node.get("/v1/site")["energy"]["watts"] for node in cluster.nodes.values())
+        assert 0 < abs(hub.get("/v1/status")["energy"]["watts"] / watts - 1) <= BLUR
         total = account(centre)["total"]
         assert total["saved_kwh"] == 0
         assert total["kwh"] == pytest.approx(40 * total["estimated_seconds"] / 3.6e6)

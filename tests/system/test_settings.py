@@ -44,7 +44,7 @@ def test_each_node_gets_its_own_values_and_keys_whatever_it_is_called(tmp_path, 
     scenario = Scenario("named", sites, one_way)
     files = provision(scenario, tmp_path / "out", port=5570, http_port=8080, privacy="sealed")
     enrolled = read_enrolled(files.coordinator_config.with_name("enrolled.toml"))
-    for dealt in deal_profiles(scenario, "sealed", enrolled):
+    for dealt in deal_profiles(scenario, "sealed", enrolled, fewest_peers=2):
         path = files.node_configs[dealt.site.id]
         assert path.resolve().parents[1] == (tmp_path / "out" / "nodes").resolve()
         assert read_configuration(path).profiles["default"] == dealt
@@ -57,6 +57,17 @@ def test_folder_names_are_distinct_and_harmless(names):
     folders = folder_names(names)
     assert len({folder.casefold() for folder in folders}) == len(names)
     assert all("/" not in f and f[0] not in ".-" and len(f.encode()) < 255 for f in folders)
+
+
+def test_a_new_sealed_network_asks_for_two_peers_and_an_older_one_is_kept_and_warned(tmp_path):
+    def sealed():
+        return provision(small_network(), tmp_path, port=5570, http_port=8080, privacy="sealed")
+
+    path = sealed().node_configs["east"]
+    assert (read_configuration(path).node.min_mask_peers, read_configuration(path).warnings) == (2, [])
+    path.write_text(older := path.read_text().replace("min_mask_peers = 2", "min_mask_peers = 1"))
+    assert sealed().node_configs["east"].read_text() == older
+    assert "min_mask_peers is 1, so the coordinator can" in read_configuration(path).warnings[0]
 
 
 def test_init_never_overwrites_a_key_nor_an_edit_unless_forced(tmp_path, files):

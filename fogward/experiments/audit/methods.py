@@ -47,7 +47,7 @@ def estimate(evidence: Evidence, objective: Objective) -> Estimate:
     fit, checked = _best_fit(evidence, objective)
     found = {"service_rate": fit.service_rate, "cloud_rtt_ms": 1000 * fit.round_trip[-1]}
     guessed = [] if checked or not fit.found else ["service_rate", "max_load", "cloud_rtt_ms", "rtt_ms"]
-    for name, guess in (_settled(evidence) | _from_offers(evidence)).items():
+    for name, guess in _guesses(evidence).items():
         if np.isnan(found[name]) and _within(guess, MAX_RATE):
             found[name] = guess
             guessed.append(name)
@@ -208,6 +208,13 @@ def _settled(evidence: Evidence) -> dict[str, float]:
     if not (evidence.arrival_rate > 0 and price > 0 and load >= 0):
         return {}
     return {"service_rate": float(_rate_at(load, price)), "cloud_rtt_ms": float(1000 * price)}
+
+
+def _guesses(evidence: Evidence) -> dict[str, float]:
+    """The last price gives the sharper guess, unless the offers show that it rests on the wrong load."""
+    settled, offered = _settled(evidence), _from_offers(evidence)
+    rate = settled.get("service_rate", np.nan)
+    return settled if np.isclose(offered.get("service_rate", rate), rate, rtol=0.1) else settled | offered
 
 
 def _from_offers(evidence: Evidence) -> dict[str, float]:

@@ -37,7 +37,7 @@ class _Seen(NamedTuple):
 
 def from_solves(history: History) -> Iterator[tuple[str, Estimate]]:
     """The first round sends all to the cloud, and the best round has the plan's delay and energy."""
-    cloud_j: dict[str, float] = {}
+    cloud_j, demand = dict[str, float](), dict[str, float]()
     changes = list(_changes([seen for each in history.solves if (seen := _of_solve(each))]))
     for name, is_whole, (rate, _, idle_w, _, _) in changes:
         if not is_whole and rate:
@@ -49,6 +49,10 @@ def from_solves(history: History) -> Iterator[tuple[str, Estimate]]:
         if is_whole:
             found |= {"arrival_rate": rate, "service_rate": rate + rate / delay, "static_w": static_w}
             found["dynamic_j"] = (watts - static_w) / rate
+        elif name in demand:
+            found["arrival_rate"] = demand[name] + rate
+        if "arrival_rate" in found:
+            demand[name] = found["arrival_rate"]
         is_blurred = name in history.hellos and history.hellos[name].discreet
         yield name, plausible(found, list(found) if is_blurred else guessed)
 

@@ -10,9 +10,7 @@ from hypothesis import strategies as st
 
 from coordinator.control.measuring import REFUSAL_TARGETS, Measuring, scale_of
 from coordinator.control.target import LOW, MOST, Measured, Scale, Target
-from coordinator.daemon.config import read_config
 from coordinator.membership.member import Member
-from protocol.errors import InputError
 from protocol.messages import EnergyHints, Hello
 from protocol.traffic import Report, Traffic
 
@@ -169,9 +167,3 @@ def test_sites_that_only_observe_are_judged_by_what_routing_would_give():
 def test_one_odd_server_does_not_set_the_scale():
     hints = [EnergyHints(32, 4, 10), EnergyHints(64, 8, 10), EnergyHints(1e9, 1e6, 10), None]
     assert scale_of(member("a", hints=own) for own in hints) == (64, 18)
-
-
-def test_a_sealed_coordinator_refuses_a_target_that_it_could_not_measure(tmp_path):
-    (tmp_path / "coordinator.toml").write_text('privacy = "sealed"\ntarget_mean_ms = 90')
-    with pytest.raises(InputError, match="a sealed site does not report; give energy_weight"):
-        read_config(tmp_path / "coordinator.toml")

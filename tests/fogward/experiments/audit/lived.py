@@ -18,8 +18,8 @@ CALM_SECONDS = 16  # after each change, which is three sums with nothing else mo
 class Lived(Recorded):
     """Each site in turn changes its demand, leaves, comes back and changes it again."""
 
-    def __init__(self, sites, seed, folder, load=0.4, discreet=True, **options):
-        scenario = varied(random_network(sites, seed, load=load), seed, **POWER, **TIGHT)
+    def __init__(self, sites, seed, folder, load=0.4, degree=4, discreet=True, **options):
+        scenario = varied(random_network(sites, seed, load=load, degree=degree), seed, **POWER, **TIGHT)
         self.network = network = Reporting(scenario, Options(energy_weight=40, **options), discreet, seed)
         self.names, self.path = list(network.profiles), folder / "live.bin"
         network.start().run(CALM_SECONDS)

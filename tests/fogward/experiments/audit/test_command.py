@@ -58,7 +58,7 @@ def small(request, tmp_path):
 
 def test_a_transcript_cut_anywhere_or_run_on_is_refused(small, tmp_path):
     data, bad = small.path.read_bytes(), tmp_path / "bad"
-    last = len(data) - len(msgpack.packb({"end": small.audit.recording.messages}))
+    last = len(data) - len(msgpack.packb({"end": small.audit.history.messages}))
     for spoiled in (*(data[:size] for size in (*range(0, len(data), 211), last, -1)), data + data):
         bad.write_bytes(spoiled)
         with pytest.raises(InputError, match=r"truncated|not a Fogward"):
