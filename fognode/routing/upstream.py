@@ -11,8 +11,6 @@ from fognode.model.capacity import Capacity, Curve
 from fognode.model.kinds import Mix
 from fognode.model.site import MAX_WORKERS
 
-FORGETTING = 1.002  # by which the least of a neighbour's quotes may rise at each reading
-
 
 @dataclass(eq=False)
 class Upstream:
@@ -29,7 +27,6 @@ class Upstream:
     mix: Mix | None = None  # likewise
     cost: Curve | None = None  # as a neighbour last reported it
     keeps_connections: bool = False  # while they are idle, for a minute or more
-    _least_base: float = math.inf
 
     def seeming_capacity(self, cost: Curve, others: float, own: Capacity) -> Capacity:
         """Of a sealed neighbour, from its quotes and how many requests `others` have there.
@@ -37,9 +34,8 @@ class Upstream:
         It is taken for no slower than this site's `own` server, and as varied. That errs on the hopeful side,
         where the neighbour's own check of each deadline puts it right.
         """
-        self._least_base = min(cost.base, FORGETTING * self._least_base)
         return Capacity(
-            seconds=min(self._least_base, own.seconds or math.inf),
+            seconds=min(cost.base, own.seconds or math.inf),
             workers=min(round(cost.free) + 1, MAX_WORKERS),
             batch_gain=own.batch_gain,
             load=others / cost.base + (self.load.value or 0.0),

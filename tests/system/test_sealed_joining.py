@@ -95,6 +95,7 @@ def test_four_sites_join_share_work_and_show_the_coordinator_only_totals(network
     assert (traffic["reporting"], traffic["in_time_share"]) == (4, pytest.approx(1, abs=0.01))
     assert traffic["rate"] == pytest.approx(sum(RATES.values()), rel=0.1)
     assert traffic["mean_ms"] == pytest.approx(1000 * sum(lately) / len(lately), rel=0.1)
+    assert traffic["predicted_mean_ms"] == pytest.approx(traffic["mean_ms"], rel=0.4)
     assert status["target"]["measured"] and status["target"]["mean_ms"]
     kwh = sum(view["energy"]["kwh"] for view in views)
     assert 0.7 * kwh < status["energy"]["kwh"] < 1.1 * kwh  # which lags by a sum or two
@@ -116,7 +117,6 @@ def test_four_sites_join_share_work_and_show_the_coordinator_only_totals(network
     assert 2 * math.log2(step) == pytest.approx(round(2 * math.log2(step)), abs=1e-4)
 
     shown = fogward_command("status", "--config", sites[0].config).stdout
-    print(shown, fogward_command("status", "--config", hub.config).stdout)
     assert "members: a, b, c, d" in shown and "its server: " in shown and "Energy" in shown
     assert views[0]["traffic"]["rate"] == pytest.approx(RATES["a"], rel=0.1)
 
