@@ -1,12 +1,13 @@
 """What the audit finds at each level of privacy, and what sealing costs.
 
-    python -m benchmarks.privacy [leak] [rounding] [neighbours] [cost] [--scenarios FOLDER ...] [--repeats 5]
+    python -m benchmarks.privacy [CASE ...] [--scenarios FOLDER ...] [--repeats 5]
 
-Only `cost` depends on the clock.
+The cases are leak, rounding, neighbours, live, coupled and cost. Only `cost` depends on the clock.
 Two rows of `leak` depend on the processor, and `rounding` gives their range.
 """
 
 import tempfile
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,7 @@ from benchmarks.cases import read_arguments
 from benchmarks.networks import generated
 from benchmarks.sampling import compared, interleaved, print_table, spread
 from protocol.transcript import read_transcript
+from tests.fogward.experiments.audit.lived import Lived
 from tests.fogward.experiments.audit.recorded import Recorded
 from tests.networks.private import KINDS
 
@@ -27,6 +29,14 @@ SITES, SEED = 40, 7  # of the small networks, one of each kind, that stand besid
 # The kinds whose standard solve takes another path when a sum is rounded another way, as BLAS and libm do
 # from one processor to the next. OPENBLAS_CORETYPE=Nehalem shows it on x86.
 UNSTEADY = ("tight caps", "sleep")
+LIVE_SITES = 8
+COUPLED = {"privacy": "sealed", "metric": "coupled"}
+LIVE = {
+    "standard": {"discreet": False},
+    "sealed, not discreet": {"privacy": "sealed", "discreet": False},
+    "sealed": {"privacy": "sealed"},
+    "sealed and coupled": COUPLED,
+}
 OTHER_METHODS = {
     "diagonal": {"metric": "diagonal"},
     "fixed": {"metric": "fixed"},
@@ -139,6 +149,50 @@ def neighbours(networks, folder, _repeats):
     print_table(header, (row(*case) for case in cases.items()))
 
 
+def live(_networks, folder, repeats):
+    """Of the other sites' service rates, caps and power figures: solved for / guessed to 1% / within 10%."""
+
+    def cell(score):
+        hits = sum(score[f"{key}_recovered"] for key in ("service_rate", "max_load", "power"))
+        return f"{score['solved']} / {hits - score['solved']} / {score['near']}"
+
+    def row(name, options):
+        alone, together = Counter(), Counter()
+        for seed in range(SEED, SEED + repeats):
+            run = Lived(LIVE_SITES, seed, folder, **options)
+            alone.update(run.score(run.audit.neighbour(run.names[:1])))
+            together.update(run.score(run.audit.together(run.names[:1])))
+        figures = together["nodes"] + together["caps"] + together["power_figures"]
+        return name, figures, cell(alone), cell(together)
+
+    header = "Network", "Figures", "One site alone", "With the coordinator"
+    print_table(header, (row(*each) for each in LIVE.items()))
+
+
+def coupled(networks, folder, repeats):
+    """Rounds to a gap of 0.1%, and what the audit finds. Every fifth node pools with the coordinator."""
+
+    def row(name, scenario, options):
+        run, standard = Recorded(scenario, folder, **options, **COUPLED), fogward.solve(scenario, **options)
+        alone = run.score(run.audit.coordinator())
+        pooled = run.score(*(run.audit.together([node]) for node in run.names[::5][:10]))
+        anything = sum(count for key, count in alone.items() if key.endswith("recovered"))
+        found = f"{pooled['service_rate_recovered']} ({pooled['near']}) of {pooled['nodes']}"
+        return name, standard.rounds, run.result.rounds, anything, found
+
+    header = "Network", "Standard", "Coupled", "Any, by the coordinator", "μ with a node (within 10%)"
+    print_table(header, (row(*network) for network in with_each_kind(networks)))
+    ratios = [
+        fogward.solve(scenario, **options, **COUPLED).rounds / fogward.solve(scenario, **options).rounds
+        for kind, (draw, options) in KINDS.items()
+        if kind not in ("sleep", "floors")  # which end in a search, and not at the gap
+        for scenario in (draw(SITES, seed) for seed in range(100, 100 + repeats))
+    ]
+    print(
+        f"Over {len(ratios)} more networks, {min(ratios):.2f} to {max(ratios):.2f} times standard's rounds."
+    )
+
+
 def cost(networks, folder, repeats):
     """With a process for each node. The levels take turns."""
     for scenario in networks:
@@ -164,7 +218,7 @@ def print_cost(scenario, folder, repeats):
         print(f"{level}: {len(sizes):,} messages, {sum(sizes) / 1e6:.1f} MB")
 
 
-CASES = {case.__name__: case for case in (leak, rounding, neighbours, cost)}
+CASES = {case.__name__: case for case in (leak, rounding, neighbours, live, coupled, cost)}
 
 
 def main():

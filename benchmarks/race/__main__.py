@@ -76,7 +76,11 @@ def _race_for_speed(
     with ProcessPoolExecutor(sum(map(len, here.values())) + len(HASHING)) as pool:
         for course, load in courses:
             run = partial(_run, course, tune(course), warm_up, seconds)
-            entries = here | ({"HAProxy": [*here["HAProxy"], *HASHING]} if course.kind == "chat" else {})
+            entries = here | (
+                {"HAProxy": [*here["HAProxy"], *HASHING]}
+                if course.kind == "chat" and "HAProxy" in here
+                else {}
+            )
             running = {name: [pool.submit(run, entry) for entry in each] for name, each in entries.items()}
             ours, *rivals = finishes = [min(future.result() for future in each) for each in running.values()]
             ratios.append(ours.mean_ms / min(rivals).mean_ms)
@@ -110,12 +114,15 @@ def main() -> None:
     )
     parser.add_argument("--warm-up", type=float, default=20)
     parser.add_argument("--seconds", type=float, default=PERIOD_SECONDS)
+    parser.add_argument("--sealed", action="store_true", help="race a sealed Fogward against a standard one")
     given = parser.parse_args()
     here = {
         name: each
         for name, each in ENTRIES.items()
         if name in ("Fogward", "HAProxy") or shutil.which(os.environ.get(name.upper(), name.lower()))
     }
+    if given.sealed:
+        here = {"Sealed": [partial(contenders.fogward, is_sealed=True)], "Standard": ENTRIES["Fogward"]}
     pairs = [(kind, load) for kind in given.kinds for load in given.loads]
     courses = [(course_of(kind, load, seed), load) for seed, (kind, load) in enumerate(pairs, given.seed)]
     if for_speed := [(course, load) for course, load in courses if not course.deadlines]:

@@ -42,7 +42,11 @@ def _write(track: Track, name: str, text: str) -> str:
 
 
 def fogward(
-    track: Track, _: Tuned | None = None, rtt_ms: float | None = None, cloud_rtt_ms: Sequence[float] = ()
+    track: Track,
+    _: Tuned | None = None,
+    rtt_ms: float | None = None,
+    cloud_rtt_ms: Sequence[float] = (),
+    is_sealed: bool = False,
 ) -> Commands:
     """In the race it is given only addresses and deadlines. `cloud_rtt_ms` is for the first few sites."""
     names, command = [site.id for site in track.course.scenario.sites], [sys.executable, "-m", "fogward"]
@@ -50,7 +54,8 @@ def fogward(
     for name, pair in keys.items():
         pair.write(track.folder / f"{name}.key")
     _write(track, "enrolled.toml", enrolled_text({name: keys[name].public for name in names}))
-    settings = tomli_w.dumps({"listen": hub, "http": {"listen": str(free_address())}})
+    privacy = {"privacy": "sealed" if is_sealed else "standard"}
+    settings = tomli_w.dumps(privacy | {"listen": hub, "http": {"listen": str(free_address())}})
     yield [*command, "coordinator", "--config", _write(track, "coordinator.toml", settings)]
     clouds = dict(zip(names, cloud_rtt_ms, strict=False))
     distance = {} if rtt_ms is None else {"rtt_ms": rtt_ms}
@@ -60,11 +65,14 @@ def fogward(
             "id": name,
             "coordinator": hub,
             "coordinator_key": keys["coordinator"].public.hex(),
+            **privacy,
+            **({"discreet": True, "min_mask_peers": 2} if is_sealed else {}),
             "secret_key_file": f"{name}.key",
             "state_file": f"{name}.json",
             **({"cloud_rtt_ms": clouds[name]} if name in clouds else {}),
             "links": [
-                {"node": names[other], "address": str(address)} | distance
+                {"node": names[other], "address": str(address), "public_key": keys[names[other]].public.hex()}
+                | distance
                 for other, address in lane.neighbours.items()
             ],
             "proxy": addresses | {"health_path": HEALTH_PATH, "directory": name},
