@@ -44,6 +44,11 @@ def request_fields(is_coupled: bool) -> int:
     return len(CoupledRequest._fields) + SEED_FIELDS if is_coupled else len(Request._fields)
 
 
+def offer_fields(is_coupled: bool) -> int:
+    """With the coupled metric an offer ends with how readily the server takes more: 1 − κ, rounded."""
+    return len(Offer._fields) + is_coupled
+
+
 def box_bytes(fields: int, classes: int = 1) -> int:
     return TAG_BYTES + 8 * fields * classes
 

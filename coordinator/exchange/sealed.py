@@ -8,7 +8,7 @@ from msgspec import UNSET
 from coordinator.membership.member import Member, Topology
 from coordinator.solver.options import Options
 from coordinator.solver.plan import Flow, NodePlan
-from protocol.boxes import Offer, box_bytes, cut, request_fields
+from protocol.boxes import box_bytes, cut, offer_fields, request_fields
 from protocol.codec import Refused, bounded, pack
 from protocol.masking import FIGURE_BYTES, WORD_BYTES, sum_of_words, unmasked_sum
 from protocol.messages import Peer, Plan, Post, Relay, Reply, SealedSetup
@@ -60,7 +60,7 @@ class SealedExchange:
             nodes,
         )
         self._offers = _Sorting(
-            len(Offer._fields), topology.target, topology.source, self._classes[topology.source], nodes
+            offer_fields(is_coupled), topology.target, topology.source, self._classes[topology.source], nodes
         )
         self._sources: list[list[int]] = [[] for _ in range(nodes)]
         self._targets: list[list[int]] = [[] for _ in range(nodes)]

@@ -17,7 +17,7 @@ from fognode.solver.local_problem import LocalProblem
 from fognode.solver.sealed.blur import Blur
 from fognode.solver.sealed.metrics import Coupled, Diagonal
 from fognode.solver.sealed.trust import Distrust, trusted_channels
-from protocol.boxes import Offer, Request, box_bytes, cut, request_fields
+from protocol.boxes import Request, box_bytes, cut, offer_fields, request_fields
 from protocol.codec import UNFIT, Refused, pack
 from protocol.keys import KeyPair
 from protocol.masking import FIGURE_BYTES, masked, masked_words
@@ -45,6 +45,7 @@ class SealedRole:
     _asked: Floats  # a request for each class and each link of its row
     _column: Floats  # the candidate, as far as this server accepts it
     _flow: Floats
+    _offers: Floats  # for each link of its column
     _figures: Floats
 
     def __init__(
@@ -70,6 +71,7 @@ class SealedRole:
         self._metric = self._chosen_metric([row.name for row in rows])
         if earlier is not None:
             self._metric.resume(earlier._metric)
+        self._offer_fields = offer_fields(setup.unknowns > 0)
         self._candidate = np.zeros(self._allowed.shape)
         self._latest: dict[int, tuple[Floats, Floats, Floats]] = {}  # round -> (rows, column, prices)
         self._best = self._latest
@@ -162,23 +164,28 @@ class SealedRole:
         # The search must see by how much a floor is missed, so the query has the candidate as it came.
         answer = self._problem.answer(Query(price, pull, candidate, move))
         self._flow, self._figures = answer.flow, answer.figures.sum(axis=0)
-        return np.stack([self._flow, self._column], axis=1)
+        readiness = np.exp2(np.round(np.log2(1 - pull.coupling[0] * self._problem.columns.queued)))
+        self._offers = np.column_stack([self._flow, self._column, readiness])[:, : self._offer_fields]
+        return self._offers
 
     def _settle(self, relay: Relay) -> Floats:
         """Finish the round: send what no server accepted to the cloud, cost that plan, and move prices."""
         targets, counts, own = self._setup.targets, self._own_classes, len(self._demand)
-        offers = self._open(relay, targets, counts, len(Offer._fields))
-        most = self._asked[:OWN, :, [DEMAND, CANDIDATE]].reshape(offers.shape)
-        _require(targets, counts, ((offers >= 0) & (offers <= most)).all(axis=1))
-        flow, rows = (
-            np.concatenate([theirs, ours[-2 * own :]]).reshape(-1, own).T
-            for theirs, ours in zip(offers.T, (self._flow, self._column), strict=True)
-        )
+        offers = self._open(relay, targets, counts, self._offer_fields)
+        most = self._asked[:OWN, :, [DEMAND, CANDIDATE]].reshape(-1, 2)
+        _require(targets, counts, (offers >= 0).all(axis=1) & (offers[:, :2] <= most).all(axis=1))
+        row = np.concatenate([offers, self._offers[-2 * own :]])
+        flow, rows, *readiness = (field.reshape(-1, own).T.copy() for field in row.T)
         self._column[-own:] = left_for_cloud(self._demand, rows[:, :CLOUD].sum(axis=1))
         cost, delay = self._problem.judge(self._column)
         figures = Totals(*self._figures)._replace(cost=cost.sum(), delay=delay.sum())
         self._latest = {relay.step // 2: (rows, self._column, self._metric.prices.price)}
         self._metric.update(flow[self._allowed], relay.solution or b"")
+        if readiness:  # what a row lacks is asked of the servers that are least full
+            give = flow * readiness[0]
+            flow = np.maximum(
+                flow + give * ratio(self._demand - flow.sum(axis=1), give.sum(axis=1))[:, None], 0
+            )
         self._candidate = flow * ratio(self._demand, flow.sum(axis=1))[:, None]
         return np.array(self._blur.lessened(figures, float(self._problem.curve.unused.sum())))
 

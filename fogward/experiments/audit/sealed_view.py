@@ -25,6 +25,7 @@ from protocol.boxes import (
     Request,
     box_bytes,
     cut,
+    offer_fields,
     request_fields,
 )
 from protocol.codec import UNFIT, Refused
@@ -52,7 +53,9 @@ class _Link:
             return cls(Request(*asked), Offer(*offered), None)
         request, hidden = CoupledRequest(*asked[:-SEED_FIELDS]), unseen(asked.shape[1])
         return cls(
-            Request(request.demand, request.price, hidden, hidden, request.candidate), Offer(*offered), asked
+            Request(request.demand, request.price, hidden, hidden, request.candidate),
+            Offer(*offered[:2]),
+            asked,
         )
 
 
@@ -90,7 +93,12 @@ class SealedView:
             ways = [channels.get(name) for name in names]
             asked = _read(requests, request_fields(self._unknowns > 0), counts, steps, ways, sent=as_source)
             offered = _read(
-                offers, len(Offer._fields), counts, range(1, steps.stop, 2), ways, sent=not as_source
+                offers,
+                offer_fields(self._unknowns > 0),
+                counts,
+                range(1, steps.stop, 2),
+                ways,
+                sent=not as_source,
             )
             keys = [(name, kind) for name, count in zip(names, counts, strict=True) for kind in range(count)]
             return {key: _Link.of(a, o) for key, a, o in zip(keys, asked, offered, strict=True)}
