@@ -2,23 +2,19 @@
 
     python -m benchmarks.privacy [CASE ...] [--scenarios FOLDER ...] [--repeats 5]
 
-The cases are leak, rounding, neighbours, live, coupled and cost. Only `cost` depends on the clock.
-Two rows of `leak` depend on the processor, and `rounding` gives their range.
+The cases are leak, neighbours, live, coupled and cost. Only `cost` depends on the clock.
+Solves with tight caps or sleep take another path on a processor that rounds a sum another way.
 """
 
 import tempfile
 from collections import Counter
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-
-import numpy as np
-from msgspec import structs
 
 import fogward
 from benchmarks.cases import read_arguments
 from benchmarks.networks import generated
-from benchmarks.sampling import compared, interleaved, print_table, spread
+from benchmarks.sampling import compared, interleaved, print_table
 from protocol.transcript import read_transcript
 from tests.fogward.experiments.audit.lived import Lived
 from tests.fogward.experiments.audit.recorded import Recorded
@@ -26,9 +22,6 @@ from tests.networks.private import KINDS
 
 LEVELS = ("standard", "sealed")
 SITES, SEED = 40, 7  # of the small networks, one of each kind, that stand beside those given
-# The kinds whose standard solve takes another path when a sum is rounded another way, as BLAS and libm do
-# from one processor to the next. OPENBLAS_CORETYPE=Nehalem shows it on x86.
-UNSTEADY = ("tight caps", "sleep")
 LIVE_SITES = 8
 COUPLED = {"privacy": "sealed", "metric": "coupled"}
 LIVE = {
@@ -90,40 +83,6 @@ def leak(networks, folder, _repeats):
     print_table(
         (f"{networks[0].name} by", *values), (method_row(*method) for method in OTHER_METHODS.items())
     )
-
-
-def nudged(scenario, seed):
-    """With each demand moved to the next floating-point number, up or down."""
-    random = np.random.default_rng(seed)
-    sites = (
-        structs.replace(site, arrival_rate=float(np.nextafter(site.arrival_rate, random.choice([0, np.inf]))))
-        for site in scenario.sites
-    )
-    return replace(scenario, sites=tuple(sites))
-
-
-def rounding(_networks, folder, repeats):
-    """The rows of `leak` that rounding moves: as drawn, and with the last bit of each demand changed."""
-    counted = (
-        "service_rate_recovered",
-        "cloud_rtt_recovered",
-        "rtt_recovered",
-        "max_load_recovered",
-        "wrong",
-    )
-
-    def figures(scenario, options):
-        run = Recorded(scenario, folder, **options)
-        score = run.score(run.audit.coordinator())
-        return *(score[key] for key in counted), run.result.rounds
-
-    def row(kind):
-        draw, options = KINDS[kind]
-        drawn = draw(SITES, SEED)
-        runs = [figures(each, options) for each in (drawn, *(nudged(drawn, n) for n in range(repeats)))]
-        return f"generated: {kind}", *map(spread, zip(*runs, strict=True))
-
-    print_table(("Network", "μ", "c", "τ", "χ", "Wrong", "Rounds: standard"), map(row, UNSTEADY))
 
 
 def neighbours(networks, folder, _repeats):
@@ -218,7 +177,7 @@ def print_cost(scenario, folder, repeats):
         print(f"{level}: {len(sizes):,} messages, {sum(sizes) / 1e6:.1f} MB")
 
 
-CASES = {case.__name__: case for case in (leak, rounding, neighbours, live, coupled, cost)}
+CASES = {case.__name__: case for case in (leak, neighbours, live, coupled, cost)}
 
 
 def main():
