@@ -191,6 +191,8 @@ class Views:
             left_out = any(
                 name in scheduler.quarantine or name in scheduler.exposed for scheduler in schedulers
             )
+            if member.hello.discreet and not any(name in scheduler.quarantine for scheduler in schedulers):
+                left_out = False  # it is only waiting for others to hide among
             states[name] = "slow" if left_out else "planned" if in_plan else "joining"
         return states
 

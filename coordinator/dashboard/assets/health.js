@@ -4,9 +4,9 @@ import { el, siteButton } from "dashboard/dom.js";
 import { counted, figure, gapPercent } from "dashboard/format.js";
 import { observingIn, ordersIn, troubleIn } from "dashboard/traffic.js";
 
-const MOST_NAMED = 3;
+const [MOST_NAMED, FEWEST_SEALED] = [3, 3];
 
-export function verdictOn({ role, leader, store, plan, solving, traffic }, { sites }, select) {
+export function verdictOn({ privacy, role, leader, store, plan, solving, traffic }, { sites }, select) {
   const inState = (state) => sites.filter((site) => site.state === state);
   const [absent, slow, joining] = ["absent", "slow", "joining"].map(inState);
   const verdict = (mood, headline, ...detail) => ({ mood, headline, detail });
@@ -24,6 +24,9 @@ export function verdictOn({ role, leader, store, plan, solving, traffic }, { sit
   if (absent.length === sites.length) {
     const advice = [`${counted(sites.length, "site")} may join. Start each with `, command("fogward node --config node.toml"), "."];
     return plan ? verdict("bad", "No site is connected", advice) : verdict("busy", "Waiting for the first site", advice);
+  }
+  if (privacy === "sealed" && sites.length < FEWEST_SEALED && joining.length === sites.length) {
+    return verdict("busy", "Waiting for a third site", "Sealed sites share work meanwhile, but take part in no plan or sum too small to hide in.");
   }
   if (!plan) {
     const connected = `${figure(sites.length - absent.length)} of ${counted(sites.length, "site")} connected`;
