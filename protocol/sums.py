@@ -16,7 +16,7 @@ from protocol.solver.arrays import Floats
 from protocol.traffic import CAUSES, LAST_BUCKET, Traffic
 
 SUM_SECONDS = 5.0  # between two sums
-LEAST_SECONDS = 4.0  # between two parts of one node, whatever the coordinator asks
+LEAST_SECONDS = 3.0  # between two parts of one node, whatever the coordinator asks
 FEWEST_PEERS = 2  # so a sum has three sites at least, and one of them cannot take it apart
 ONE = 2.0**20  # in the fixed point of a part
 
