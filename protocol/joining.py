@@ -46,7 +46,10 @@ class Join(Message, frozen=True, kw_only=True):
 
 
 class Amend(Message, frozen=True, kw_only=True):
-    """From the admission key's holder: take this roll's charter, if it has one, and give the whole roll."""
+    """Take what this roll adds. The admission key's holder is then given the whole roll.
+
+    A site sends its own pass and the charter if the coordinator has lost them.
+    """
 
     roll: Roll
 
@@ -102,6 +105,11 @@ def encode(message: Message) -> bytes:
 
 def decode_from_guest(data: bytes) -> Join | Amend:
     request: Join | Amend = decode(data[:MAX_REQUEST_BYTES], Join | Amend)  # type: ignore[arg-type]
+    return request
+
+
+def decode_from_member(data: bytes) -> Announce | Amend:
+    request: Announce | Amend = decode(data, Announce | Amend)  # type: ignore[arg-type]
     return request
 
 

@@ -15,11 +15,10 @@ from protocol.errors import FogwardError, InputError
 from protocol.joining import (
     MAX_REQUEST_BYTES,
     Amend,
-    Announce,
     Join,
     Verdict,
-    decode,
     decode_from_guest,
+    decode_from_member,
     encode,
 )
 from protocol.messages import Privacy
@@ -68,8 +67,11 @@ class Reception:
         """Raises Refused."""
         if len(data) > MAX_REQUEST_BYTES:
             raise Refused("oversized", f"an announcement of {len(data)} bytes is over the limit")
-        site, registry = decode(data, Announce), self._registry
-        if (answer := self._directory.answer(name, site, now())) is not None:
+        site, registry = decode_from_member(data), self._registry
+        if isinstance(site, Amend):
+            with contextlib.suppress(asyncio.QueueFull):  # it will offer it again
+                self._waiting.put_nowait((b"", site, lambda verdict: None))
+        elif (answer := self._directory.answer(name, site, now())) is not None:
             reply(encode(registry.with_roll(answer, site.roll_mark or "") if registry else answer))
 
     def hear_guest(self, token_key: bytes, data: bytes, reply: Reply) -> None:
@@ -113,7 +115,7 @@ class Reception:
     async def _judge(self, token_key: bytes, request: Join | Amend) -> Verdict:
         registry = self._registry
         if isinstance(request, Amend) and registry:
-            return Verdict(roll=await registry.amend(request.roll))
+            return Verdict(roll=await registry.amend(request.roll, self._enrolled))
         if isinstance(request, Join) and request.proof and registry:
             await registry.admit(request.proof, self._enrolled)
             log.info(

@@ -43,34 +43,35 @@ class Registry:
                 f"the id {own.name!r} is taken; choose another, or have that site removed with "
                 "`fogward revoke --config admission.toml ID`, and ask for a new token"
             )
-        self._with(roll, offered)
+        self._with(roll, offered, asked_at := time.time())
         self._on_enrolled(await self._store.edit_enrolled(lambda known: known.update({own.name: own.key})))
-        await self._take(offered)
+        await self._take(offered, asked_at)
 
-    async def amend(self, offered: Roll) -> Roll:
-        before, offered = await self._read(), structs.replace(offered, passes={})
-        if offered.charter is None:
+    async def amend(self, offered: Roll, enrolled: Mapping[str, bytes]) -> Roll:
+        """The pass of a site that is enrolled was taken once, so its token may have expired since."""
+        passes = {name: own for name, own in offered.passes.items() if enrolled.get(name) == own.key}
+        before, offered = await self._read(), structs.replace(offered, passes=passes)
+        if (after := self._with(before, offered, 0.0)) == before:
             return before
-        after = self._with(before, offered)
 
         def remove(enrolled: Enrolled) -> None:
             for name in before.passes.keys() - after.passes.keys():
                 enrolled.pop(name, None)
 
         self._on_enrolled(await self._store.edit_enrolled(remove))
-        await self._take(offered)
+        await self._take(offered, 0.0)
         return after
 
     async def _read(self) -> Roll:
         return (await self._store.read_invitations()).roll or Roll()
 
-    async def _take(self, offered: Roll) -> None:
+    async def _take(self, offered: Roll, seen_until: float) -> None:
         await self._store.edit_invitations(
-            lambda known: structs.replace(known, roll=self._with(known.roll or Roll(), offered))
+            lambda known: structs.replace(known, roll=self._with(known.roll or Roll(), offered, seen_until))
         )
 
-    def _with(self, known: Roll, offered: Roll) -> Roll:
-        roll, charter_fault, faults = merged(known, offered, self.admission_key, time.time())
+    def _with(self, known: Roll, offered: Roll, seen_until: float) -> Roll:
+        roll, charter_fault, faults = merged(known, offered, self.admission_key, seen_until)
         if charter_fault is not None:
             raise InputError(f"the coordinator refuses the change: {charter_fault}")
         for name, fault in faults.items():

@@ -21,9 +21,10 @@ from fognode.discovery.members import RENEWAL_SECONDS, Members
 from fognode.discovery.nearest import Nearest
 from fognode.haproxy.runtime.workers import shut_out
 from fognode.telemetry.log import DedupLogger
+from protocol.admission import Roll
 from protocol.codec import Refused
 from protocol.errors import FogwardError, InputError
-from protocol.joining import MOST_CHOSEN, Announce, Card, Neighbours, decode, encode
+from protocol.joining import MOST_CHOSEN, Amend, Announce, Card, Neighbours, decode, encode
 from protocol.keys import KeyPair
 from protocol.names import name_fault
 from protocol.runtime.tasks import off_loop, run_in_background
@@ -75,6 +76,7 @@ class Discovering:
         self._looked: tuple[NodeConfig, float] | None = None
         self._answer: Neighbours | None = None
         self._answered = asyncio.Event()
+        self._lacking: Roll | None = None  # at the coordinator
         self._roster: Mapping[str, str] = {}
         self._roster_mark, self._roll_mark, self._renewal_answers = "", "", 0
         self._logger = DedupLogger()
@@ -99,6 +101,8 @@ class Discovering:
         while True:
             if self._looked is None or self._looked[0] is not self.config or now() > self._looked[1]:
                 await self._look()
+                if self._lacking is not None:
+                    shell.announce(encode(Amend(roll=self._lacking)))
             if self._card is not None:
                 config = self.config
                 assert config.discovery is not None
@@ -216,6 +220,8 @@ class Discovering:
         for line in refusals[:MOST_LOGGED]:
             log.error("%s", line)
         self.members, self._roll_mark = members, answer.roll_mark
+        if answer.roll:
+            self._lacking = members.lacking_in(answer.roll, self.config.id)
         if members.roll == before.roll:
             return False
         try:

@@ -42,6 +42,17 @@ class Members(Stored, frozen=True, kw_only=True):
         lines += [f"refused {name!r} as a member: {fault}" for name, fault in faults.items()]
         return structs.replace(self, roll=roll, followed_until=unix_time), lines
 
+    def lacking_in(self, offered: Roll, own: str) -> Roll | None:
+        """What the site `own` can give back to a coordinator that has lost its store."""
+        known, theirs = self.roll.charter, offered.charter
+        is_behind = known is not None and (theirs is None or theirs.made_at < known.made_at)
+        passes = (
+            {own: self.roll.passes[own]} if own in self.roll.passes.keys() - offered.passes.keys() else {}
+        )
+        if is_behind:
+            return structs.replace(self.roll, passes=passes)
+        return Roll(passes=passes) if passes else None
+
     def has(self, name: str, card: Card) -> bool:
         return name in self.roll.passes and self.roll.passes[name].key == card.key
 

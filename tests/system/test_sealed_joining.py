@@ -132,6 +132,13 @@ def members_become(sites, names):
         wait_for(lambda site=site: own_view(site).get("members") == [*names], f"{site.name} to know {names}")
 
 
+def stored_roll(hub):
+    """Its members, and whether it has a charter."""
+    file = hub.config.with_name("invitations.json")
+    roll = json.loads(file.read_text())["roll"] if file.exists() else {}
+    return sorted(roll.get("passes", ())), "charter" in roll
+
+
 def refusal(site, token):
     done = site.join(token)
     assert done.returncode and "Traceback" not in done.stderr and not site.folder.exists()
@@ -144,6 +151,7 @@ def test_only_the_admission_key_lets_sites_in_and_it_can_remove_them_and_be_repl
     token, spare, brief = network.invite("--uses", 2), network.invite(), network.invite("--expires", "0.1s")
     a, b = (network.add_site(name, token) for name in "ab")
     a.wait_for_links(b)
+    wait_for(lambda: hub.get("/v1/status")["nodes"] == {name: {"state": "joining"} for name in "ab"})
     late, real = Site(network.folder, "late"), Token.parse(spare)
     longer = dataclasses.replace(real, voucher=structs.replace(real.voucher, uses=9))
     assert "token has been used" in refusal(late, token)
@@ -179,6 +187,10 @@ def test_only_the_admission_key_lets_sites_in_and_it_can_remove_them_and_be_repl
     members_become([a, b], "ab")
     assert "has been removed" in refusal(late, token)
     c.stop()
+
+    hub.config.with_name("invitations.json").unlink()  # as when the store moves to etcd
+    wait_for(lambda: stored_roll(hub) == (["a", "b"], True), "the sites to give the roll back")
+    assert "has been removed" in refusal(late, token)
 
     (admission / "admission.key").unlink()
     assert "Those that have joined go on" in fogward_command("invite", "--config", network.config).stderr
