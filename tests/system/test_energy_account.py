@@ -7,8 +7,9 @@ import signal
 import pytest
 
 from fognode.solver.sealed.blur import BLUR
-from tests.daemons import fetch, fogward_command, wait_for
+from tests.daemons import Cluster, fetch, fogward_command, wait_for
 from tests.etcd import Etcd, add_standby
+from tests.networks.small import small_network
 from tests.powered import powered_cluster
 
 
@@ -60,8 +61,10 @@ def test_the_account_outlives_its_daemons_and_the_coordinator_catches_up(tmp_pat
 
 
 def test_a_sealed_coordinator_has_a_blurred_total_and_each_node_its_own(tmp_path):
-    with powered_cluster(tmp_path, "sealed") as cluster:
-        hub, centre = cluster.start().coordinator, cluster.nodes["centre"]
+    with Cluster(small_network(), tmp_path, "sealed", node_http=True) as cluster:
+        for node in cluster.nodes.values():
+            node.set(static_w=40)
+        hub, centre = cluster.start().coordinator, cluster.nodes["hub"]
         wait_for(lambda: (centre.get("/v1/energy") or {}).get("days"))
         cluster.wait_for_plan()
         wait_for(lambda: account(hub)["days"], "a sum")

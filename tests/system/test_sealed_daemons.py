@@ -56,6 +56,8 @@ def changed(scenario, name, **values):
 @pytest.fixture
 def cluster(tmp_path):
     with Cluster(small_network(), tmp_path, "sealed", node_http=True) as made:
+        for node in made.nodes.values():
+            node.set(min_mask_peers=1)  # as in an older network, where two of the three go on alone
         yield made
 
 
