@@ -51,20 +51,17 @@ class SealedExchange:
         nodes = len(topology.names)
         self._classes = np.array([member.hello.class_count or 1 for member in topology.members], np.intp)
         self._unknowns, self._solution = int(self._classes.sum()) * is_coupled, b""
-        by_source = np.argsort(topology.source, kind="stable")
+        # Boxes are delivered in the order of their senders, so every list of links must be in that order.
+        by_target = np.lexsort((topology.source, topology.target))
+        sources, targets = topology.source[by_target], topology.target[by_target]
+        by_source, classes = np.argsort(sources, kind="stable"), self._classes[sources]
         self._requests = _Sorting(
-            request_fields(is_coupled),
-            topology.source[by_source],
-            topology.target[by_source],
-            self._classes[topology.source[by_source]],
-            nodes,
+            request_fields(is_coupled), sources[by_source], targets[by_source], classes[by_source], nodes
         )
-        self._offers = _Sorting(
-            offer_fields(is_coupled), topology.target, topology.source, self._classes[topology.source], nodes
-        )
+        self._offers = _Sorting(offer_fields(is_coupled), targets, sources, classes, nodes)
         self._sources: list[list[int]] = [[] for _ in range(nodes)]
         self._targets: list[list[int]] = [[] for _ in range(nodes)]
-        for source, target in zip(topology.source.tolist(), topology.target.tolist(), strict=True):
+        for source, target in zip(sources.tolist(), targets.tolist(), strict=True):
             self._sources[target].append(source)
             self._targets[source].append(target)
         self._boxes, self._masked = [b""] * nodes, [b""] * nodes

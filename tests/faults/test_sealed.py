@@ -133,6 +133,21 @@ def test_a_node_with_too_few_peers_stands_alone_and_comes_back(least, down):
     network.settle()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_boxes_reach_their_nodes_in_whatever_order_sites_were_enrolled_and_list_their_links(seed):
+    network = Tapped(KINDS["scattered"][0](6, seed))
+
+    def shuffled(items):
+        return network.random.sample(list(items), len(items))
+
+    network.public = dict(shuffled(network.public.items()))
+    for name, own in network.profiles.items():
+        sources, targets = dict(shuffled(own.sources.items())), tuple(shuffled(own.targets))
+        network.profiles[name] = structs.replace(own, sources=sources, targets=targets)
+    assert network.start().settle().coordinator.published.status == "optimal"
+    assert not any(map(network.refused, network.profiles))
+
+
 def test_a_sealed_node_answers_no_open_question_and_takes_no_open_plan():
     network = Tapped().start().settle()
     machine, lease = network.nodes["east"].machine, network.of(Lease, "east")[-1]

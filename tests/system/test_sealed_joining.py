@@ -25,7 +25,7 @@ from tests.deploy.test_alerts import RULES
 from tests.joined import Network, Program, Site
 from tests.system.test_joining import peer_connection
 
-RATES = {"a": 24, "b": 4, "c": 4, "d": 4}  # of each site's users. A server takes 20
+RATES = {"a": 24, "b": 4, "d": 4, "c": 4}  # of each site's users. A server takes 20
 
 
 @pytest.fixture
