@@ -50,13 +50,11 @@ class Contribution:
     def answer(
         self, poll: Poll, profile: Profile, report: Report | None, servers: Sequence[Server], now: float
     ) -> Part | None:
-        """None for a poll that is stale. Raises Refused."""
+        """None for a poll that is stale; or too soon, as after one that was held up. Raises Refused."""
         if profile.privacy != "sealed":
             raise Refused("privacy", "this node is set to standard privacy and was asked for a masked sum")
-        if poll.number <= self._newest.get(poll.epoch, 0):
+        if poll.number <= self._newest.get(poll.epoch, 0) or now < self._answered_at + sums.LEAST_SECONDS:
             return None
-        if now < self._answered_at + sums.LEAST_SECONDS:
-            raise Refused("too_frequent", f"a sum was asked for within {sums.LEAST_SECONDS:g} s of the last")
         least = max(profile.min_mask_peers, sums.FEWEST_PEERS)
         channels = channels_to(poll.peers, profile, self._keys, poll.session, sum_occasion(poll), least)
         self._newest[poll.epoch], self._answered_at = poll.number, now

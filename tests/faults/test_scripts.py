@@ -35,7 +35,8 @@ def test_a_quiet_network_sends_only_heartbeats(network):
     network.sent.clear()
     network.change("hub", arrival_rate=703.7)  # as it was
     network.run(60)
-    assert network.sent == {"Lease": 180, "Heartbeat": 180}
+    sums = {"Poll": 36, "Part": 36} if network.options.privacy == "sealed" else {}
+    assert network.sent == {"Lease": 180, "Heartbeat": 180} | sums
     assert network.versions == [1]
 
 

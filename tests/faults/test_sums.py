@@ -95,7 +95,7 @@ def test_a_node_gives_no_two_parts_within_seconds_and_none_twice():
     for again in (poll, structs.replace(poll, number=9)):
         network._send(name, again, lambda data: network._to_node(name, process.route, data))
     network.run(1)
-    assert (len(network.of(Part, name)), refused(network, name)) == (1, {"too_frequent": 1})
+    assert (len(network.of(Poll, name)), len(network.of(Part, name))) == (3, 1)
 
 
 def test_asking_a_nodes_peers_about_another_service_does_not_single_it_out():
