@@ -12,7 +12,6 @@ import msgspec
 import tomli_w
 from msgspec import structs
 
-from coordinator.daemon.config import CONFIG_FORMAT as COORDINATOR_FORMAT
 from coordinator.membership.enrolment import enrolled_text, read_enrolled
 from fognode.config.addresses import parse_address
 from fognode.config.node import CONFIG_FORMAT as NODE_FORMAT
@@ -20,13 +19,11 @@ from fognode.config.node import Link, MaskPeer
 from fognode.model.profile import Profile
 from fognode.model.site import SERVER_FIELDS, Site
 from fogward.planning.profiles import deal_profiles
+from fogward.provisioning.draft import Draft, coordinator_text
 from fogward.provisioning.services import services_text
 from fogward.scenario.model import Scenario
 from protocol.errors import InputError
-from protocol.keys import KeyPair
 from protocol.messages import Privacy
-from protocol.runtime.files import write_atomically
-from protocol.runtime.settings import is_loopback
 from protocol.sums import FEWEST_PEERS
 
 LONGEST_LABEL = 44  # which leaves room for "fogward-" in the name of a StatefulSet
@@ -60,19 +57,14 @@ def provision(
     """
     names = [site.id for site in scenario.sites]
     homes = {name: folder / "nodes" / safe for name, safe in zip(names, folder_names(names), strict=True)}
-    hub = folder / "coordinator"
-    key_files = [hub / "coordinator.key", *(home / "node.key" for home in homes.values())]
-    new = {path: KeyPair.generate() for path in key_files if not path.exists()}
-    own, *others = [(new.get(path) or KeyPair.read(path)).public for path in key_files]
-    public = dict(zip(names, others, strict=True))
+    hub, draft = folder / "coordinator", Draft()
+    own = draft.keys_in(hub / "coordinator.key").public
+    public = {name: draft.keys_in(home / "node.key").public for name, home in homes.items()}
 
     address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-    listen = address if is_loopback(host) else f"[::]:{port}" if ":" in host else f"0.0.0.0:{port}"
-    settings = {"format": COORDINATOR_FORMAT, "listen": listen, "privacy": privacy, **(solving or {})}
-    texts = {
-        hub / "coordinator.toml": tomli_w.dumps(settings | {"http": {"listen": f"127.0.0.1:{http_port}"}}),
-        hub / "enrolled.toml": enrolled_text(public),
-    }
+    settings = {"privacy": privacy, **(solving or {})}
+    draft.texts[hub / "coordinator.toml"] = coordinator_text(host, address, port, http_port, settings)
+    draft.texts[hub / "enrolled.toml"] = enrolled_text(public)
     uplink = {"coordinator": address, "coordinator_key": own.hex(), "privacy": privacy}
     if privacy == "sealed" and settings.get("metric") == "coupled":
         uplink["metric"] = "coupled"
@@ -84,30 +76,19 @@ def provision(
     ):
         text = _node_text(profile.site, unstated, uplink, links) + _masks_text(profile)
         text += services_text(scenario, place, measured)
-        texts[homes[profile.site.id] / "node.toml"] = text
+        draft.texts[homes[profile.site.id] / "node.toml"] = text
 
-    stale = [path for path, text in texts.items() if path.exists() and path.read_bytes() != text.encode()]
-    if not force and hub / "enrolled.toml" in stale and read_enrolled(hub / "enrolled.toml") == public:
-        stale.remove(hub / "enrolled.toml")  # only its comments differ
-    if not force:  # an earlier release chose fewer mask peers, and its sites keep those
-        stale = [
-            path
-            for path in stale
-            if _without_masks(path.read_bytes()) != _without_masks(texts[path].encode())
-        ]
-    if stale and not force:
-        raise InputError(
-            f"{stale[0]} exists and differs from what init would write; "
-            "choose another folder, or add --force to replace the settings and keep the keys"
-        )
-    for path, keys in new.items():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        keys.write(path)
-    for path, text in texts.items():
-        if path in stale or not path.exists():
-            write_atomically(path, text)
+    def may_stay(path: Path, text: str) -> bool:
+        """Only its comments differ; or it has the mask peers that an earlier release chose."""
+        if path == hub / "enrolled.toml":
+            return read_enrolled(path) == public
+        return _without_masks(path.read_bytes()) == _without_masks(text.encode())
+
+    draft.write(force, may_stay)
     return Cluster(
-        hub / "coordinator.toml", {name: home / "node.toml" for name, home in homes.items()}, len(new)
+        hub / "coordinator.toml",
+        {name: home / "node.toml" for name, home in homes.items()},
+        len(draft.new_keys),
     )
 
 

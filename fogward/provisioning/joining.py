@@ -24,6 +24,7 @@ from fognode.haproxy.runtime.preflight import check_ports
 from fognode.health.probes import misfits
 from fogward.provisioning.admission import admission_text
 from fogward.provisioning.asking import Unanswered, ask_coordinator
+from fogward.provisioning.draft import Draft, coordinator_text
 from fogward.provisioning.energy import may_hold_password, try_meter
 from protocol.admission import Pass, lobby_keys, signer_of
 from protocol.errors import FogwardError, InputError
@@ -31,7 +32,7 @@ from protocol.joining import Join, Token
 from protocol.keys import KeyPair
 from protocol.messages import Privacy
 from protocol.runtime.files import write_atomically
-from protocol.runtime.settings import is_loopback, read_toml, split_address
+from protocol.runtime.settings import read_toml, split_address
 from protocol.runtime.validation import validated
 from protocol.sums import FEWEST_PEERS
 
@@ -53,40 +54,25 @@ def found_network(
     force: bool = False,
 ) -> Founded:
     """Write a coordinator with no sites, and if sealed an admission key. Keys and enrolled sites are kept."""
-    hub, address = folder / "coordinator", str(Address(host, port))
-    listen = address if is_loopback(host) else f"[::]:{port}" if ":" in host else f"0.0.0.0:{port}"
-    settings = {"format": COORDINATOR_FORMAT, "listen": listen, "advertise": address, **(solving or {})}
-    file, admission_file = hub / "coordinator.toml", folder / "admission/admission.toml"
-    key_files = [
-        hub / "coordinator.key",
-        *[admission_file.with_name("admission.key")] * (privacy == "sealed"),
-    ]
-    new = {path: KeyPair.generate() for path in key_files if not path.exists()}
-    own, *admitting = (new.get(path) or KeyPair.read(path) for path in key_files)
-    texts = {}
-    for keys in admitting:
-        if key_files[1] in new and file.exists() and "admission_key" in read_toml(file, COORDINATOR_FORMAT):
+    hub, address, draft = folder / "coordinator", str(Address(host, port)), Draft()
+    file, own = hub / "coordinator.toml", draft.keys_in(hub / "coordinator.key").public
+    settings, admission_file = {"advertise": address, **(solving or {})}, None
+    if privacy == "sealed":
+        admission_file = folder / "admission/admission.toml"
+        key_file = admission_file.with_name("admission.key")
+        if not key_file.exists() and file.exists() and "admission_key" in read_toml(file, COORDINATOR_FORMAT):
             raise InputError(
                 f"{file} has an admission key, which is not in {admission_file.parent}; edit that file in "
                 "place of running init, or if the key is lost, see `fogward rekey --help`"
             )
-        settings |= {"privacy": privacy, "admission_key": signer_of(keys).hex()}
-        texts[admission_file] = admission_text(address, own.public, signer_of(keys))
-    texts[file] = tomli_w.dumps(settings | {"http": {"listen": f"127.0.0.1:{http_port}"}})
-    for path, text in texts.items():
-        if path.exists() and path.read_bytes() != text.encode() and not force:
-            raise InputError(
-                f"{path} exists and differs from what init would write; "
-                "choose another folder, or add --force to replace the settings and keep the key"
-            )
-    for path, keys in new.items():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        keys.write(path)
+        admission_key = signer_of(draft.keys_in(key_file))
+        settings |= {"privacy": privacy, "admission_key": admission_key.hex()}
+        draft.texts[admission_file] = admission_text(address, own, admission_key)
+    draft.texts[file] = coordinator_text(host, address, port, http_port, settings)
+    draft.write(force)
     with contextlib.suppress(FileExistsError):
         write_atomically(hub / "enrolled.toml", enrolled_text({}), replace=False)
-    for path, text in texts.items():
-        write_atomically(path, text)
-    return Founded(file, admission_file if admitting else None, len(new))
+    return Founded(file, admission_file, len(draft.new_keys))
 
 
 async def invite(
