@@ -13,6 +13,7 @@ from typing import Any
 import click
 from rich.console import Console
 
+from fogward.cli.membership import admitter_option
 from fogward.cli.output import deliver, json_option, warn
 from protocol.errors import InputError
 
@@ -24,13 +25,7 @@ _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
 
 
 @click.command(short_help="Make a token with which a new site can join.")
-@click.option(
-    "--config",
-    required=True,
-    metavar="FILE",
-    type=_PATH,
-    help="coordinator.toml; or if sealed, admission.toml.",
-)
+@admitter_option
 @click.option(
     "--uses", type=click.IntRange(1, 100_000), default=1, show_default=True, help="Sites that may join."
 )

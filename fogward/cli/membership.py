@@ -20,6 +20,13 @@ if TYPE_CHECKING:
 _PATH = click.Path(path_type=Path)
 _PORT = click.IntRange(1, 65535)
 _config_option = click.option("--config", required=True, metavar="FILE", type=_PATH, help="coordinator.toml.")
+admitter_option = click.option(
+    "--config",
+    required=True,
+    metavar="FILE",
+    type=_PATH,
+    help="coordinator.toml; or if sealed, admission.toml.",
+)
 
 
 @click.command(short_help="Write settings and keys for a new network.")
@@ -244,13 +251,7 @@ def enrol(name: str, public_key: str, config: Path, replace: bool, json_target: 
 
 @click.command(short_help="Shut a node out.")
 @click.argument("name")
-@click.option(
-    "--config",
-    required=True,
-    metavar="FILE",
-    type=_PATH,
-    help="coordinator.toml; or if sealed, admission.toml.",
-)
+@admitter_option
 @json_option
 def revoke(name: str, config: Path, json_target: str | None) -> None:
     """Withdraw the key of NAME. A running coordinator drops the node within a second, and plans again.
