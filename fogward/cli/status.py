@@ -60,7 +60,7 @@ def status(url: str | None, config: Path | None, token_file: Path | None, json_t
 
 
 def is_a_nodes(config: Path) -> bool:
-    from fognode.config.node import CONFIG_FORMAT
+    from coordinator.daemon.config import CONFIG_FORMAT
     from protocol.runtime.settings import read_toml
 
     return not read_toml(config, CONFIG_FORMAT).keys().isdisjoint({"id", "coordinator"})
