@@ -78,6 +78,12 @@ class Summed(NamedTuple):
         counts = self.counts
         return math.exp2(min(counts.log_weight / counts.weighed, 30)) if counts.weighed else 0.0
 
+    @property
+    def usual_seconds(self) -> tuple[float, float]:
+        """The mean wake and dwell of the servers that sleep, or 0."""
+        counts, switched = self.counts, max(self.counts.switched, 1)
+        return min(counts.wake_seconds / switched, 1e6), min(counts.dwell_seconds / switched, 1e6)
+
 
 def size_of_part(services: Sequence[str]) -> int:
     return 1 + len(Counts._fields) + _USAGE + _TRAFFIC * len(services)

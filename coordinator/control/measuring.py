@@ -42,8 +42,8 @@ def of_sum(
     else:
         timed = seconds * counts.timed_rate, seconds * counts.timed_ms_rate
         measured = _summed([timed, _refused(traffic, seconds, target_ms)], seconds, True)
-    cycle = (counts.wake_seconds + counts.dwell_seconds) / counts.switched if counts.switched else 0.0
-    return measured, Scale(summed.usual_weight, cycle or USUAL_CYCLE_SECONDS), round(counts.unused)
+    scale = Scale(summed.usual_weight, sum(summed.usual_seconds) or USUAL_CYCLE_SECONDS)
+    return measured, scale, round(counts.unused)
 
 
 def _expected(traffic: Collection[Traffic], plans: Iterable[Published], seconds: float) -> Measured:

@@ -75,10 +75,8 @@ class Summing:
             self._emit(Event("distrust", None, "gave up a sum: the parts add up to what no network can have"))
         self._was_unsound = summed is None
         if summed is not None:
-            self._latest, self.summed_at, counts = summed, now, summed.counts
-            switched = max(counts.switched, 1)
-            seconds = (min(each / switched, 1e6) for each in (counts.wake_seconds, counts.dwell_seconds))
-            self._members.summed_hints = EnergyHints(summed.usual_weight, *seconds)
+            self._latest, self.summed_at = summed, now
+            self._members.summed_hints = EnergyHints(summed.usual_weight, *summed.usual_seconds)
             self._emit(summed)
 
     def _note_missed(self) -> None:
