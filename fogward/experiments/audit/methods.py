@@ -80,7 +80,8 @@ def power_line(draws: Sequence[tuple[float, float]]) -> dict[str, float]:
     points = [(load, median(each)) for load, each in at_load.items() if load > 0][:LEAST_ROUNDS]
     if not (slopes := [(w - v) / (x - y) for (x, w), (y, v) in combinations(points, 2)]):
         return {}
-    return {"dynamic_j": median(slopes), "static_w": median(w - median(slopes) * x for x, w in points)}
+    slope = median(slopes)
+    return {"dynamic_j": slope, "static_w": median(w - slope * x for x, w in points)}
 
 
 def pooled_estimate(estimates: Sequence[Estimate]) -> Estimate:
